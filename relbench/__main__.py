@@ -1,0 +1,6 @@
+"""`python -m relbench`."""
+
+from relbench.cli.main import main
+
+if __name__ == "__main__":
+    main()

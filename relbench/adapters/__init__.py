@@ -1,0 +1,1 @@
+"""Other reliability libraries, as methods."""

@@ -1,0 +1,1 @@
+"""Moments, robustness, response distributions, buffered probability and design."""

@@ -1,0 +1,65 @@
+"""The `relbench` command. Exit status: 0 done, 1 a check failed, 2 bad input."""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from relbench import __version__
+from relbench.errors import RelbenchError
+
+# Each is a module here whose `command` is a function or a Typer group. They import the library
+# inside the function, which keeps --help instant.
+COMMANDS = {
+    "Estimate": ["estimate", "cases", "methods"],
+    "Study": ["run", "report", "replay", "merge"],
+    "Judge": ["verify", "compare", "baseline", "calibrate", "reproduce"],
+    "Analyse": ["moments", "robustness", "risk", "buffered", "design", "cdf", "control"],
+}
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"relbench {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Can this failure-probability estimator be trusted, and what does it cost?"""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for names in COMMANDS.values():
+        for name in names:
+            if find_spec(f"relbench.cli.{name}") is None:
+                continue
+            command = import_module(f"relbench.cli.{name}").command
+            if isinstance(command, typer.Typer):
+                app.add_typer(command, name=name)
+            else:
+                app.command(name)(command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command, and leave through SystemExit."""
+    try:
+        build_app()(arguments, prog_name="relbench")
+    except (RelbenchError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Uncertain single-input single-output control systems."""

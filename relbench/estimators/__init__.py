@@ -1,0 +1,1 @@
+"""One method a file, with the searches and intervals that they share."""

@@ -1,0 +1,1 @@
+"""Random streams, vector maths and the limit-state call: the tuned path."""

@@ -1,0 +1,1 @@
+"""Distributions, formulas, problems, cases and their files."""

@@ -1,0 +1,1 @@
+"""Repeated trials: their plan, execution, storage and judgement."""
