@@ -1,0 +1,76 @@
+"""What a reproduction yields: published, computed and exact values, side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from matplotlib.figure import Figure
+
+Value = float | str | None
+
+# A correct value lies outside this many standard errors once in 2000 comparisons.
+STANDARD_ERRORS = 3.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One figure, table entry or statement of a paper.
+
+    `agrees` says whether the published value holds, and is False for a misprint. `verified` says
+    whether our own value matches the exact one, so False is a defect of relbench. Either is None
+    where there is nothing to compare. `standard_error` belongs to `computed`.
+    """
+
+    item: str
+    published: Value
+    computed: Value
+    exact: Value = None
+    agrees: bool | None = None
+    note: str = ""
+    verified: bool | None = None
+    standard_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """One paper's findings, and its figures by caption."""
+
+    title: str
+    citation: str
+    findings: Sequence[Finding]
+    figures: Mapping[str, Figure] = field(default_factory=dict)
+
+
+def compared(
+    item: str,
+    published: str | None,
+    computed: float,
+    exact: float | None = None,
+    *,
+    standard_error: float = 0.0,
+    published_error: float = 0.0,
+    tolerance: float = 1e-6,
+    note: str = "",
+) -> Finding:
+    """A finding whose agreement is worked out from the numbers.
+
+    `published` is the number as printed, such as "5.72e-4" or "1,442,695,000": its last digit
+    tells how far rounding may have moved it. It is held against `exact` if there is one, and
+    otherwise against `computed`. `standard_error` and `published_error` are the sampling errors
+    of our value and of the paper's; `tolerance` is the relative numerical error allowed to ours.
+    """
+    ours = tolerance * abs(computed)
+    verified = agrees = None
+    if exact is not None:
+        verified = bool(abs(computed - exact) <= ours + STANDARD_ERRORS * standard_error)
+    if published is not None:
+        printed = Decimal(published.replace(",", ""))
+        rounding = 0.5000001 * 10.0 ** int(printed.as_tuple().exponent)
+        if exact is None:
+            best = computed
+            room = ours + STANDARD_ERRORS * math.hypot(standard_error, published_error)
+        else:
+            best, room = exact, STANDARD_ERRORS * published_error
+        agrees = bool(abs(float(printed) - best) <= rounding + room)
+    return Finding(item, published, computed, exact, agrees, note, verified, standard_error)

@@ -1,0 +1,52 @@
+"""Users' names and descriptions, kept as plain text in Markdown, labels and file names."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+
+def printable(text: object) -> str:
+    """One line, with a space for each control character, direction override or lone surrogate."""
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
+def shorten(text: str, limit: int) -> str:
+    """At most `limit` characters. The middle goes, since names tend to differ at their ends."""
+    if len(text) <= limit:
+        return text
+    head = limit // 2
+    return f"{text[:head]}…{text[len(text) - (limit - head - 1) :]}"
+
+
+# An underscore inside a word, as in P_F, and a colon before anything but // start no markup.
+_MARKUP = re.compile(
+    r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\."
+    r"|^[-+=](?=[-+=\s]|$)|(?<=\d)[.)](?=\s|$)"
+)
+
+
+def markdown(text: object) -> str:
+    """Text that a Markdown renderer shows as it stands, in a paragraph or a table's cell."""
+    line = _MARKUP.sub(_escape, printable(text).strip())
+    return line.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def _escape(found: re.Match[str]) -> str:
+    before = found.string[: found.start()]
+    if found[0] in ".)" and before[-1:].isdigit() and not before.isdigit():
+        return found[0]  # only a number that opens the line starts a list
+    return "\\" + found[0]
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """A distinct stem for each name, safe on any file system and in a link."""
+    stems: dict[str, None] = {}
+    for name in names:
+        letters = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+        base = re.sub(r"[^a-z0-9]+", "-", letters.lower())[:60].strip("-") or "figure"
+        stem, count = base, 1
+        while stem in stems or re.fullmatch(r"con|prn|aux|nul|com\d|lpt\d", stem):
+            count += 1
+            stem = f"{base}-{count}"
+        stems[stem] = None
+    return list(stems)
