@@ -1,0 +1,160 @@
+"""The one place where a kernel meets a limit state: transform, call, count, and catch NaN.
+
+A gate is an int64 array of settings and addresses that describes a problem. Kernels pass it to
+`evaluate`, and so compile once for all problems.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from relbench.kernels.jit import c_function, kernel
+from relbench.kernels.pointers import call, doubles_at, integers_at
+
+# A gate's fields. From LEDGER on they are addresses; TRANSFORMS is 0 if every variable is
+# standard normal, and CHOLESKY is 0 if they are independent.
+ENTRY, DIM, STATES, WIDTH, PARALLEL, ON_NAN = range(6)
+LEDGER, FAULT_POINT, FUNCTIONS, CONSTANTS, TRANSFORMS, CHOLESKY, POINTS, VALUES = range(6, 14)
+GATE_SIZE = 14
+
+# A ledger's fields. FAULT is 0, NAN_FAULT or MODEL_FAULT.
+EVALUATIONS, NANS, FAULT, FAULT_STATE, FAULT_COUNT = range(5)
+LEDGER_SIZE = 5
+NAN_FAULT, MODEL_FAULT = 1, 2
+
+# Flags of a call: the points are physical already; write a row for each limit state; let an
+# undeclared NaN through; write the physical points and call nothing.
+PHYSICAL, COMPONENTS, KEEP_NAN, TRANSFORM_ONLY = 1, 2, 4, 8
+
+
+@kernel
+def block_size(dim: int) -> int:
+    """Points in a block: few enough to stay in the first-level cache, where dim allows."""
+    return 256 if dim <= 6 else 128 if dim <= 16 else 64
+
+
+@kernel
+def evaluate(gate: np.ndarray, points: np.ndarray, count: int, out: np.ndarray) -> bool:
+    """g at the first `count` columns of `points`, which are in standard normal space.
+
+    Returns False after a NaN or an exception; `Problem.check` then raises the error.
+    """
+    stride = points.strides[0] // 8
+    arguments = (gate.ctypes.data, points.ctypes.data, stride, count, out.ctypes.data, 0)
+    return call(gate[ENTRY], arguments) == 0
+
+
+@kernel
+def _copy(source: int, count: int, target: int) -> None:
+    a, b = doubles_at(source), doubles_at(target)
+    for i in range(count):
+        b[i] = a[i]
+
+
+@kernel
+def _to_physical(gate: Any, points: int, stride: int, count: int) -> None:
+    """Into the gate's POINTS, whose spare last row holds one correlated normal at a time."""
+    dim, width = gate[DIM], gate[WIDTH]
+    transforms, cholesky = integers_at(gate[TRANSFORMS]), doubles_at(gate[CHOLESKY])
+    spare = gate[POINTS] + 8 * dim * width
+    for j in range(dim):
+        row = points + 8 * j * stride
+        if gate[CHOLESKY] != 0 and cholesky[j * dim + j] != 1:
+            z = doubles_at(spare)
+            for i in range(count):
+                z[i] = 0.0
+            for k in range(j + 1):
+                weight, u = cholesky[j * dim + k], doubles_at(points + 8 * k * stride)
+                if weight != 0:
+                    for i in range(count):
+                        z[i] += weight * u[i]
+            row = spare
+        call(transforms[2 * j], (transforms[2 * j + 1], row, count, gate[POINTS] + 8 * j * width))
+
+
+@kernel
+def _settle_nans(gate: Any, x: int, stride: int, count: int, first: int, flags: int) -> int:
+    """Count the points with a NaN and declare them safe or failed, or note the first as a fault."""
+    ledger = integers_at(gate[LEDGER])
+    if gate[ON_NAN] == 0 and flags & KEEP_NAN:
+        return 0
+    for i in range(count):
+        found = 0
+        for state in range(gate[STATES]):
+            g = doubles_at(first + 8 * state * gate[WIDTH])
+            if g[i] != g[i]:
+                if gate[ON_NAN] == 0:
+                    for j in range(gate[DIM]):
+                        doubles_at(gate[FAULT_POINT])[j] = doubles_at(x)[j * stride + i]
+                    ledger[FAULT], ledger[FAULT_STATE] = NAN_FAULT, state
+                    return 1
+                g[i], found = gate[ON_NAN] * math.inf, 1
+        ledger[NANS] += found
+    return 0
+
+
+def _cross(address: int, points: int, stride: int, total: int, out: int, flags: int) -> int:
+    gate = integers_at(address)
+    ledger, functions = integers_at(gate[LEDGER]), integers_at(gate[FUNCTIONS])
+    dim, states, width = gate[DIM], gate[STATES], gate[WIDTH]
+    for start in range(0, total, width):
+        count = min(width, total - start)
+        x, step, target = points + 8 * start, stride, out + 8 * start
+        whole = count % 8 == 0  # otherwise a formula needs the gate's padded rows
+        if gate[TRANSFORMS] != 0 and not flags & PHYSICAL:
+            _to_physical(gate, x, stride, count)
+            x, step = gate[POINTS], width
+        elif not whole:
+            for j in range(dim):
+                _copy(x + 8 * j * stride, count, gate[POINTS] + 8 * j * width)
+            x, step = gate[POINTS], width
+        if flags & TRANSFORM_ONLY:
+            for j in range(dim):
+                _copy(x + 8 * j * step, count, target + 8 * j * total)
+            continue
+
+        ledger[EVALUATIONS] += count
+        first = target if whole and states == 1 else gate[VALUES]
+        suspect = False
+        for state in range(states):
+            row = first + 8 * state * width
+            if call(functions[state], (x, step, count, gate[CONSTANTS], row)) != 0:
+                for j in range(dim):
+                    _copy(x + 8 * j * step, count, gate[POINTS] + 8 * j * width)
+                ledger[FAULT], ledger[FAULT_STATE], ledger[FAULT_COUNT] = MODEL_FAULT, state, count
+                return 1
+            g = doubles_at(row)
+            for i in range(count):
+                suspect |= g[i] != g[i]
+        if suspect and _settle_nans(gate, x, step, count, first, flags) != 0:
+            return 1
+
+        if first != target:
+            _copy(first, count, target)
+        system, sign = doubles_at(target), -1.0 if gate[PARALLEL] else 1.0
+        for state in range(1, states):
+            row = first + 8 * state * width
+            if flags & COMPONENTS:
+                _copy(row, count, target + 8 * state * total)
+                continue
+            g = doubles_at(row)
+            for i in range(count):
+                system[i] = g[i] if (sign * g[i] < sign * system[i]) | (g[i] != g[i]) else system[i]
+    return 0
+
+
+@cache
+def entry() -> Any:
+    """The C function behind `evaluate`: status = f(gate, points, stride, count, out, flags)."""
+    return c_function(_cross, types.int64(*[types.int64] * 6))
+
+
+@kernel
+def cross(gate: np.ndarray, points: np.ndarray, out: np.ndarray, flags: int) -> bool:
+    """`evaluate` for Python callers: every column of `points`, with flags."""
+    count = points.shape[1]
+    arguments = (gate.ctypes.data, points.ctypes.data, count, count, out.ctypes.data, flags)
+    return call(gate[ENTRY], arguments) == 0

@@ -1,0 +1,102 @@
+"""Branch-free exp, log, and the normal CDF and quantile, good to a few units in the last place.
+
+A call to `math.exp` or `math.log` stops a loop from vectorising; these do not. The `vector_`
+functions emit the code, for formulas and streams. Kernels call the plain names at the end.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from relbench.kernels import coefficients as c
+from relbench.kernels.simd import Lanes
+
+_ONE, _SQRT_HALF, _MANTISSA = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, (1 << 52) - 1
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves a nearby integer in the low bits
+
+
+def split_log(x: Lanes, shift: float = 0) -> tuple[Lanes, Lanes]:
+    """(e, s) with ln(x / 2^shift) = e ln(2) + 2 atanh(s), for a positive normal number."""
+    bits = x.bits() + (_ONE - _SQRT_HALF)
+    exponent = ((bits >> 52) | 0x4330000000000000).real() - (2.0**52 + 1023 + shift)
+    mantissa = ((bits & _MANTISSA) + _SQRT_HALF).real()
+    return exponent, (mantissa - 1) / (mantissa + 1)
+
+
+def vector_log(x: Lanes) -> Lanes:
+    tiny = x < 2.0**-1022
+    exponent, s = split_log(x.unless(tiny, x * 2.0**54))
+    exponent = exponent.unless(tiny, exponent - 54)
+    z = s * s
+    small = (s * z).fma(z.polynomial([2 * a for a in c.ATANH]), exponent * _LN2_LOW)
+    result = exponent.fma(_LN2_HIGH, s.fma(2, small))
+    odd = x.unless(x < 0, math.nan).unless(x.compare("==", 0), -math.inf)
+    return odd.unless((x > 0) & (x < math.inf), result)
+
+
+def vector_exp(x: Lanes) -> Lanes:
+    x = x.unless(x > 710, 710).unless(x < -746, -746)
+    rounded = x.fma(1 / math.log(2), _ROUNDER)
+    power = rounded - _ROUNDER
+    r = power.fma(-_LN2_LOW, power.fma(-_LN2_HIGH, x))
+    series = (r * r).fma(r.polynomial(c.EXP), r) + 1
+    # Two factors of 2^(power / 2) reach both overflow and the subnormal numbers.
+    biased = (rounded.bits() + 2046) & 0xFFF
+    half = biased >> 1
+    return series * (half << 52).real() * ((biased - half) << 52).real()
+
+
+def vector_sincos(x: Lanes) -> tuple[Lanes, Lanes]:
+    """For |x| <= pi / 4."""
+    z = x * x
+    return x * z.polynomial([1, *c.SINE]), z.polynomial([1, *c.COSINE])
+
+
+def vector_normal_cdf(u: Lanes) -> Lanes:
+    x = abs(u)
+    x = x.unless(x > 39, 39)
+    inverse = 1 / (x + 5)
+    mills = ((x - 5) * inverse).polynomial(c.MILLS) * inverse
+    # The square of the leading 26 bits is exact, so the tail keeps its relative accuracy.
+    high = (x.bits() & -(1 << 27)).real()
+    rest = ((x - high) * (x + high)).polynomial([1, -1 / 2, 1 / 8, -1 / 48])
+    tail = mills * rest * vector_exp(high * high * -0.5)
+    return tail.unless(u > 0, 1 - tail)
+
+
+def vector_normal_quantile(p: Lanes) -> Lanes:
+    q = p - 0.5
+    r = (-vector_log(p.unless(q > 0, 1 - p))).sqrt()
+    central, far = abs(q) < 0.425, r > 5
+    t = (r - 1.6).unless(far, r - 5).unless(central, 0.180625 - q * q)
+
+    def piece(centre: tuple[float, ...], near: tuple[float, ...], out: tuple[float, ...]) -> Lanes:
+        tail = t.polynomial(near).unless(far, t.polynomial(out))
+        return tail.unless(central, t.polynomial(centre))
+
+    ratio = piece(c.CENTRE_ABOVE, c.NEAR_ABOVE, c.FAR_ABOVE) / piece(
+        c.CENTRE_BELOW, c.NEAR_BELOW, c.FAR_BELOW
+    )
+    size = ratio.unless(central, ratio * abs(q)).unless(r > 1e300, math.inf)
+    return size.intrinsic("copysign", q)
+
+
+def _for_kernels(emit: Callable[[Lanes], Lanes]) -> Any:
+    def typed(_: Any, x: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit(Lanes(builder, arguments[0])).value
+
+        return types.float64(types.float64), generate
+
+    typed.__name__ = typed.__qualname__ = emit.__name__
+    return intrinsic(typed)
+
+
+exp = _for_kernels(vector_exp)
+log = _for_kernels(vector_log)
+normal_cdf = _for_kernels(vector_normal_cdf)
+normal_quantile = _for_kernels(vector_normal_quantile)
