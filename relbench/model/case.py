@@ -1,0 +1,100 @@
+"""A case: a problem, and what is known about its answer."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from relbench.errors import InputError
+from relbench.model.documents import as_choice, as_list, as_number, as_text
+from relbench.model.problem import Problem
+
+REFERENCE_KINDS = ("exact", "quadrature", "simulation")
+
+
+@dataclass(frozen=True)
+class Published:
+    """A P_F from the literature. It is shown beside the reference, and never judged against."""
+
+    pf: float
+    source: str = ""
+    agrees: bool = True
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The known answer to a case.
+
+    `relative_error` is the standard error of `pf` over `pf`. `quantities` holds (value, standard
+    error) under labels such as "mean" or "superquantile:0.9"; `pf` is NaN if only they are known.
+    """
+
+    pf: float
+    kind: str = "exact"
+    relative_error: float = 0.0
+    source: str = ""
+    quantities: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    published: Published | None = None
+
+    def __post_init__(self) -> None:
+        unknown = isinstance(self.pf, float) and math.isnan(self.pf)
+        pf = math.nan if unknown else as_number(self.pf, "pf")
+        if pf < 0 or pf > 1:
+            raise InputError(f"pf is a probability, between 0 and 1, not {pf:g}")
+        error = as_number(self.relative_error, "relative_error")
+        if error < 0:
+            raise InputError(f"relative_error cannot be negative: {error:g}")
+        object.__setattr__(self, "pf", pf)
+        object.__setattr__(self, "relative_error", error)
+        object.__setattr__(self, "kind", as_choice(self.kind, "kind", REFERENCE_KINDS))
+
+
+@dataclass(frozen=True)
+class Case:
+    """A named problem with its reference, if one is known. Estimators see only the problem.
+
+    `sections` holds a case file's [responses] and [design] tables, for the analyses that use them.
+    """
+
+    name: str
+    problem: Problem
+    reference: Reference | None = None
+    description: str = ""
+    tags: tuple[str, ...] = ()
+    sections: Mapping[str, Any] = field(default_factory=dict)
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        name = as_text(self.name, "a case's name")
+        if not name:
+            raise InputError("a case's name cannot be empty")
+        if not isinstance(self.problem, Problem):
+            raise InputError(
+                f"a case's problem must be a Problem, not {self.problem!r:.60}; "
+                "Case.from_function builds one from variables and a function"
+            )
+        if not isinstance(self.reference, Reference | None):
+            object.__setattr__(self, "reference", Reference(self.reference))
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "tags", tuple(as_text(t, "a tag") for t in as_list(self.tags)))
+
+    @classmethod
+    def from_function(
+        cls,
+        name: str,
+        variables: Mapping[str, Any],
+        limit_states: Any,
+        *,
+        pf: float | None = None,
+        description: str = "",
+        tags: Iterable[str] = (),
+        **options: Any,
+    ) -> "Case":
+        """A case from distributions and a function or formula, with its exact `pf` if known.
+
+        `variables`, `limit_states` and any other options are those of `Problem`.
+        """
+        reference = None if pf is None else Reference(pf)
+        problem = Problem(variables, limit_states, **options)
+        return cls(name, problem, reference, description, tuple(as_list(tags)))
