@@ -37,6 +37,14 @@ def block_size(dim: int) -> int:
 
 
 @kernel
+def aligned_rows(rows: int, width: int) -> np.ndarray:
+    """Zeros that start on a cache line, where whole vectors load and store fastest."""
+    memory = np.zeros(rows * width + 8)
+    start = -np.int64(memory.ctypes.data) % 64 // 8
+    return memory[start : start + rows * width].reshape(rows, width)
+
+
+@kernel
 def evaluate(gate: np.ndarray, points: np.ndarray, count: int, out: np.ndarray) -> bool:
     """g at the first `count` columns of `points`, which are in standard normal space.
 

@@ -1,0 +1,69 @@
+"""95 % intervals for counts of failures and for sums of importance weights."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import betainccinv, betaincinv, stdtrit
+
+from relbench.estimators.result import CONFIDENCE, Estimate
+
+_TAIL = (1 - CONFIDENCE) / 2
+_FEWEST_EFFECTIVE = 10
+
+
+def clopper_pearson(failures: ArrayLike, n: ArrayLike) -> tuple[Any, Any]:
+    """The exact binomial interval, from beta quantiles. Counts may be arrays, or not whole."""
+    k, size = np.asarray(failures, float), np.asarray(n, float)
+    low = np.where(k > 0, betaincinv(k, size - k + 1, _TAIL), 0.0)
+    high = np.where(k < size, betainccinv(k + 1, size - k, _TAIL), 1.0)
+    return (low, high) if low.ndim else (float(low), float(high))
+
+
+@lru_cache(maxsize=1 << 14)
+def binomial_estimate(failures: int, n: int, scale: float = 1.0) -> Estimate:
+    """`scale` times the share of failures, with its Clopper-Pearson interval."""
+    low, high = clopper_pearson(failures, n)
+    message = "" if failures else "no failure was seen, so only the upper bound is informative"
+    return Estimate(scale * failures / n, scale * low, scale * high, message=message)
+
+
+def complement(estimate: Estimate) -> Estimate:
+    """The estimate of P_F, from one of the probability of being safe."""
+    message = estimate.message.replace("no failure was", "no safe point was")
+    return estimate.updated(
+        pf=1 - estimate.pf,
+        low=1 - estimate.high,
+        high=1 - estimate.low,
+        message=message.replace("the upper bound", "the lower bound"),
+    )
+
+
+def weighted_estimate(total: float, squares: float, n: int, scale: float = 1.0) -> Estimate:
+    """The mean of n terms that are 0 or more, from their sum and sum of squares, times `scale`.
+
+    The interval is Student's on the logarithm, which follows the estimate's skew. Its degrees of
+    freedom are the effective number of failures, total^2 / squares.
+    """
+    if not total > 0 or not squares > 0:
+        message = "no failure was seen, and these samples cannot bound P_F; raise n"
+        return Estimate(0.0, status="no-failures", message=message)
+    effective = total * total / squares
+    spread = math.sqrt(max(1 / effective - 1 / n, 0) * n / max(n - 1, 1))
+    factor = math.exp(min(stdtrit(effective, 1 - _TAIL) * spread, 700))
+    pf = scale * total / n
+    estimate = Estimate(
+        min(pf, 1.0),
+        min(pf / factor, 1.0),
+        min(pf * factor, 1.0),
+        details={"effective_failures": effective},
+    )
+    if effective < _FEWEST_EFFECTIVE:
+        return estimate.noting(
+            f"the estimate rests on {effective:.1f} effective samples, too few for its interval "
+            "to be trusted; raise n or try another method",
+            "unsure",
+        )
+    return estimate

@@ -1,0 +1,119 @@
+"""Methods by name: built in, from a peer library, from an entry point, or a user's function."""
+
+import re
+from collections.abc import Mapping
+from importlib import import_module
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from relbench.errors import InputError, unknown_name
+from relbench.estimators.method import BoundMethod, Method, bind_function
+from relbench.model.code import describe_exception, load_function
+
+ENTRY_POINTS = "relbench.methods"
+
+# Each is module:ATTRIBUTE in this package, and is imported when it is asked for.
+_BUILT_IN = {
+    "auto": "auto:METHOD",
+    "monte-carlo": "monte_carlo:METHOD",
+    "latin-hypercube": "quasi_monte_carlo:LATIN_HYPERCUBE",
+    "hammersley": "quasi_monte_carlo:HAMMERSLEY",
+    "halton": "quasi_monte_carlo:HALTON",
+    "sobol": "quasi_monte_carlo:SOBOL",
+    "rejection-sphere": "conditional:REJECTION_SPHERE",
+    "rejection-box": "conditional:REJECTION_BOX",
+    "conditional-sphere": "conditional:CONDITIONAL_SPHERE",
+    "conditional-box": "conditional:CONDITIONAL_BOX",
+    "mean-value": "mean_value:METHOD",
+    "form": "form:METHOD",
+    "sorm": "sorm:METHOD",
+    "importance": "importance:METHOD",
+    "adaptive-importance": "adaptive_importance:METHOD",
+    "cross-entropy": "cross_entropy:METHOD",
+    "subset": "subset:METHOD",
+    "directional": "directional:METHOD",
+    "line": "line:METHOD",
+    "response-surface": "response_surface:METHOD",
+    "surrogate-importance": "surrogate_importance:METHOD",
+    "kriging": "kriging:METHOD",
+}
+PEERS = ("openturns", "pystra", "uqpy")
+_OPTIONS = re.compile(r"(.*):(\s*[\w-]+\s*=[^:/\\]*)", re.DOTALL)
+
+
+def method_names() -> list[str]:
+    """The built-in methods."""
+    return list(_BUILT_IN)
+
+
+def peer_methods(peer: str) -> Mapping[str, Method]:
+    """By their full names. Adapters sit above this package, so they are reached as plug-ins."""
+    methods = import_module(f"relbench.adapters.{peer}").METHODS
+    return {method.name: method for method in methods.values()}
+
+
+def plugin_names() -> list[str]:
+    return sorted(point.name for point in entry_points(group=ENTRY_POINTS))
+
+
+def split_options(spec: str) -> tuple[str, dict[str, str]]:
+    """ "subset:p0=0.2" as ("subset", {"p0": "0.2"})."""
+    if not (match := _OPTIONS.fullmatch(spec)):
+        return spec.strip(), {}
+    options = {}
+    for item in match[2].split(","):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or not key or not value or key in options:
+            raise InputError(f"in {spec!r}, write options once each as name=value, between commas")
+        options[key] = value
+    return match[1].strip(), options
+
+
+def _find(name: str, base: Path | None) -> tuple[Any, str]:
+    """The Method or function of that name, and what to call it in results."""
+    key = name.lower().replace("_", "-")
+    if key in _BUILT_IN:
+        module, attribute = _BUILT_IN[key].split(":")
+        return getattr(import_module(f"relbench.estimators.{module}"), attribute), key
+    if ":" in name:
+        if (
+            key.partition(":")[0].strip() in _BUILT_IN
+            and not Path(base or ".", name.split(":")[0] + ".py").exists()
+        ):
+            raise InputError(f"in {name!r}, write options as name=value, as in subset:p0=0.2")
+        return load_function(name, base), name.rpartition(":")[2].strip()
+    if (peer := key.partition(".")[0]) in PEERS:
+        if key not in (methods := peer_methods(peer)):
+            raise unknown_name("method", name, methods)
+        return methods[key], key
+    for point in entry_points(group=ENTRY_POINTS, name=name):
+        try:
+            return point.load(), name
+        except Exception as error:
+            raise InputError(
+                f"cannot load the method {name}: {describe_exception(error)}"
+            ) from error
+    if key.endswith(".py"):
+        raise InputError(f"name the function too, as in {name}:FUNCTION")
+    peers = [full for peer in PEERS for full in peer_methods(peer)] if "." in name else []
+    raise unknown_name("method", name, [*_BUILT_IN, *plugin_names(), *peers])
+
+
+def resolve_method(
+    spec: Any, base: Path | None = None, options: Mapping[str, Any] | None = None
+) -> BoundMethod:
+    """A method from its name and options, FILE.py:FUNCTION, MODULE:FUNCTION, or a function."""
+    if isinstance(spec, BoundMethod):
+        return spec
+    found, written = spec, {}
+    name = getattr(getattr(spec, "func", spec), "__name__", type(spec).__name__)
+    if isinstance(spec, str):
+        name, written = split_options(spec)
+        found, name = _find(name, base)
+    chosen = {**written, **(options or {})}
+    if isinstance(found, Method):
+        return found.bind(chosen)
+    if not callable(found):
+        raise InputError(f"a method is a name or a function (problem, n, rng), not {spec!r:.60}")
+    return bind_function(found, name, chosen)

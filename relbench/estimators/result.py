@@ -1,0 +1,51 @@
+"""What one run of a method returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.special import ndtri
+
+CONFIDENCE = 0.95
+Z = 1.959963984540054  # the standard normal quantile of a two-sided 95 % interval
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A failure probability, with its 95 % interval where the method has one, and its cost.
+
+    `status` is "ok", or says why not: "unsure", "no-failures", "not-converged" or
+    "target-missed". `message` says it in a sentence. What is undefined is NaN. `details` holds
+    whatever else the method found, such as design points.
+    """
+
+    pf: float
+    low: float = math.nan
+    high: float = math.nan
+    evaluations: int = 0
+    setup_evaluations: int = 0
+    status: str = "ok"
+    message: str = ""
+    details: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def beta(self) -> float:
+        """The reliability index, -Phi^-1(pf)."""
+        return 0.0 - float(ndtri(self.pf))
+
+    @property
+    def cov(self) -> float:
+        """The coefficient of variation that the interval's width implies."""
+        return (self.high - self.low) / (2 * Z * abs(self.pf)) if self.pf else math.nan
+
+    def updated(self, **changes: Any) -> "Estimate":
+        """`dataclasses.replace`, at a cost small enough to pay in every trial."""
+        copy = object.__new__(Estimate)
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+    def noting(self, message: str, status: str = "ok") -> "Estimate":
+        """With one more sentence in its message. An earlier warning keeps its status."""
+        joined = "; ".join(part for part in (self.message, message) if part)
+        return self.updated(message=joined, status=status if self.status == "ok" else self.status)

@@ -1,0 +1,89 @@
+"""Running a method until its coefficient of variation meets a target."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from relbench.errors import NotApplicableError
+from relbench.estimators.result import Estimate
+from relbench.kernels.streams import Stream
+from relbench.model.problem import Problem
+
+#: One trial of a prepared method, within n evaluations.
+Run = Callable[[Problem, int, Stream], Estimate]
+
+_FIRST = 512  # evaluations before the first look at the error
+_CHUNK = 1 << 22  # evaluations in one kernel call, after which Python can see a Ctrl-C
+
+
+@dataclass(frozen=True)
+class Tallied:
+    """A run made of sums: tally(problem, n, stream) adds up over calls, for conclude(sums, n)."""
+
+    tally: Callable[[Problem, int, Stream], Any]
+    conclude: Callable[[Any, int], Estimate]
+
+    def sums(self, problem: Problem, n: int, stream: Stream) -> Any:
+        total = self.tally(problem, min(n, _CHUNK), stream)
+        problem.check()
+        for done in range(_CHUNK, n, _CHUNK):
+            total = total + self.tally(problem, min(n - done, _CHUNK), stream)
+            problem.check()
+        return total
+
+    def __call__(self, problem: Problem, n: int, stream: Stream) -> Estimate:
+        return self.conclude(self.sums(problem, n, stream), n)
+
+
+def _growth(estimate: Estimate, target: float) -> float:
+    """By what factor the sample is too small; unknown errors, as with no failure, count as 4."""
+    return (estimate.cov / target) ** 2 if math.isfinite(estimate.cov) else 4.0
+
+
+def _continued(run: Tallied, problem: Problem, cap: int, stream: Stream, target: float) -> Estimate:
+    n = min(_FIRST, cap)
+    sums = run.sums(problem, n, stream)
+    while (growth := _growth(estimate := run.conclude(sums, n), target)) > 1 and n < cap:
+        more = min(math.ceil(n * min(max(growth - 1, 0.1), 1)), cap - n)
+        sums, n = sums + run.sums(problem, more, stream), n + more
+    return estimate
+
+
+def _restarted(run: Run, problem: Problem, cap: int, stream: Stream, target: float) -> Estimate:
+    """Pilot runs size a fresh one, with a margin so that it seldom has to be repeated."""
+    n, end = 2 * _FIRST, problem.evaluations + cap
+    for attempt in range(64):
+        left = end - problem.evaluations
+        last = 2 * n > left
+        try:
+            estimate = run(problem, left if last else n, stream.child(attempt))
+        except NotApplicableError:
+            if last:
+                raise
+            n *= 4
+            continue
+        problem.check()
+        growth = _growth(estimate, target)
+        # A warning may be the small pilot's fault, so it has to recur on a larger run.
+        settled = estimate.status == "ok" or n >= 64 * _FIRST
+        if last or (growth <= 1 and settled):
+            break
+        n = math.ceil(n * min(max(1.3 * growth, 1.5 if settled else 4), 8))
+    return estimate
+
+
+def run_to_target(run: Run, problem: Problem, cap: int, stream: Stream, target: float) -> Estimate:
+    """Sample until `Estimate.cov` is at most `target`, or `cap` evaluations are spent."""
+    if isinstance(run, Tallied):
+        estimate = _continued(run, problem, cap, stream, target)
+    else:
+        estimate = _restarted(run, problem, cap, stream, target)
+    if _growth(estimate, target) <= 1:
+        return estimate
+    reached = f"{estimate.cov:.3g}" if math.isfinite(estimate.cov) else "unknown"
+    return estimate.noting(
+        f"the coefficient of variation is {reached}, not {target:g}, at the cap of {cap:,} "
+        "evaluations; raise n",
+        "target-missed",
+    )

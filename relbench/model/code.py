@@ -1,0 +1,75 @@
+"""Finding a user's function by name. This runs the user's code."""
+
+import hashlib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from relbench.errors import InputError, unknown_name
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+
+
+def describe_exception(error: BaseException) -> str:
+    """One line: the exception, and the last place in the user's own code that it passed."""
+    text = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")
+    text = text if len(text) <= 400 else text[:400] + "..."
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((_PACKAGE, "<frozen"))
+    ]
+    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+    return f"{text} ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else text
+
+
+def _run_file(path: Path) -> ModuleType:
+    """The file as a module, run once for each content that it has had."""
+    source = path.read_bytes()
+    name = f"_relbench_user_{hashlib.sha256(os.fsencode(path) + source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        try:
+            exec(compile(source, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+        cloudpickle.register_pickle_by_value(module)  # so that workers need no copy of the file
+    return sys.modules[name]
+
+
+def load_function(spec: str, base: Path | None = None) -> Callable[..., Any]:
+    """The function that FILE.py:FUNCTION or MODULE:FUNCTION names, looked for from `base`."""
+    home, _, name = (part.strip() for part in spec.rpartition(":"))
+    if not home or not name:
+        raise InputError(f"{spec!r} names no function; write FILE.py:FUNCTION or MODULE:FUNCTION")
+    folder = Path(base or ".").resolve()
+    path = folder / os.path.expanduser(home) if home.lower().endswith(".py") else None
+    if path is not None and not path.is_file():
+        raise InputError(f"there is no file {path}")
+    top = home.partition(".")[0]
+    nearby = (folder / f"{top}.py").is_file() or (folder / top).is_dir()
+    if path is None and top not in sys.modules and nearby and str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    try:
+        found: Any = import_module(home) if path is None else _run_file(path.resolve())
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load {home}: {describe_exception(error)}") from error
+    for part in name.split("."):
+        if not hasattr(found, part):
+            offered = [key for key, value in vars(found).items() if callable(value)]
+            raise InputError(f"{home}: {unknown_name('function', part, offered)}")
+        found = getattr(found, part)
+    if not callable(found):
+        raise InputError(f"{spec} is not a function")
+    return found
