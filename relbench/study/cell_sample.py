@@ -1,0 +1,148 @@
+"""The trials of one cell as arrays, sorted into those that answered, warned and failed."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+CELL_KEY = ["case", "method", "n"]
+FAILED_STATUSES = ("error", "nan", "timeout")
+PROBABILITIES = ("pf", "buffered")
+
+
+@dataclass(frozen=True)
+class CellSample:
+    """`values`, `low` and `high` hold the trials that gave a number, in the order of the trials.
+
+    A trial that warns is judged like any other. One that warns and gives no number is `withheld`.
+    The costs cover every trial that did not fail.
+    """
+
+    n: int
+    quantity: str
+    reference: float
+    reference_se: float
+    deterministic: bool
+    skipped: str
+    trials: int
+    failed: int
+    warned: int
+    first_failure: str
+    first_warning: str
+    values: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    evaluations: np.ndarray
+    setup_evaluations: np.ndarray
+    seconds: np.ndarray
+
+    @property
+    def withheld(self) -> int:
+        return self.trials - self.failed - self.values.size
+
+    @property
+    def is_probability(self) -> bool:
+        return self.quantity in PROBABILITIES
+
+    @property
+    def has_reference(self) -> bool:
+        return math.isfinite(self.reference)
+
+    @cached_property
+    def identical(self) -> bool:
+        return self.values.size > 1 and bool(self.values.min() == self.values.max())
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.values[0]) if self.identical else mean_and_error(self.values)[0]
+
+    @cached_property
+    def scale(self) -> float:
+        """What relative figures are divided by: the reference's size, or else the mean's."""
+        return abs(self.reference if self.has_reference else self.mean) or math.nan
+
+    @cached_property
+    def unit(self) -> float:
+        """`scale` where there is one. Sums are taken in this unit, so squares cannot underflow."""
+        return self.scale if math.isfinite(self.scale) else 1.0
+
+    @cached_property
+    def std(self) -> float:
+        if self.values.size < 2:
+            return math.nan
+        return 0.0 if self.identical else float(np.std(self.values / self.unit, ddof=1)) * self.unit
+
+    @cached_property
+    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the intervals that were given."""
+        given = ~(np.isnan(self.low) | np.isnan(self.high))
+        return self.low[given], self.high[given]
+
+    @cached_property
+    def cost(self) -> float:
+        """Mean evaluations of a trial, without set-up."""
+        return mean_and_error(self.evaluations)[0]
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """The mean of the finite values and its standard error."""
+    values = values[np.isfinite(values)]
+    if values.size < 2:
+        return (float(values[0]) if values.size else math.nan), math.nan
+    return float(values.mean()), float(values.std(ddof=1)) / math.sqrt(values.size)
+
+
+def split_cells(
+    trials: pd.DataFrame, cells: pd.DataFrame
+) -> Iterator[tuple[Mapping[str, Any], CellSample]]:
+    """Each row of `cells` with its trials."""
+    positions = trials.groupby(CELL_KEY, sort=False, observed=True).indices if len(trials) else {}
+    names = ("trial", "pf", "low", "high", "evaluations", "setup_evaluations", "seconds")
+    column = {name: trials[name].to_numpy(float, na_value=np.nan) for name in names}
+    answered = np.isfinite(column["pf"])
+    ok = (trials["status"] == "ok").to_numpy(bool)
+    failed = trials["status"].isin(FAILED_STATUSES).to_numpy(bool) | (ok & ~answered)
+
+    def describe(rows: np.ndarray) -> str:
+        if not rows.size:
+            return ""
+        row = trials.iloc[rows[0]]
+        status = "nan" if row["status"] == "ok" else row["status"]
+        message = row.get("message")
+        text = " ".join(message.split())[:200].rstrip(".") if isinstance(message, str) else ""
+        return f"trial {row['trial']}, {status}" + (f": {text}" if text else "")
+
+    for cell in cells.to_dict("records"):
+        rows = positions.get(tuple(cell[name] for name in CELL_KEY), np.empty(0, int))
+        rows = rows[np.argsort(column["trial"][rows], kind="stable")]
+        broken, finished = rows[failed[rows]], rows[~failed[rows]]
+        warned, used = finished[~ok[finished]], finished[answered[finished]]
+        skipped = cell.get("skipped")
+        sample = CellSample(
+            n=cell["n"],
+            quantity=cell.get("quantity", "pf"),
+            reference=_number(cell["reference"], math.nan),
+            reference_se=_number(cell.get("reference_se"), 0.0),
+            deterministic=bool(cell.get("deterministic", False)),
+            skipped=skipped if isinstance(skipped, str) else "",
+            trials=rows.size,
+            failed=broken.size,
+            warned=warned.size,
+            first_failure=describe(broken),
+            first_warning=describe(warned),
+            values=column["pf"][used],
+            low=column["low"][used],
+            high=column["high"][used],
+            evaluations=column["evaluations"][finished],
+            setup_evaluations=column["setup_evaluations"][finished],
+            seconds=column["seconds"][finished],
+        )
+        yield cell, sample
+
+
+def _number(value: Any, default: float) -> float:
+    return default if pd.isna(value) else float(value)

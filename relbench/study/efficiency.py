@@ -1,0 +1,115 @@
+"""A method's cost against crude Monte Carlo's, which is computed rather than simulated.
+
+eta_n and eta_a are those of Giesy, Crespo and Kenny, "Approximation of Failure Probability Using
+Conditional Sampling".
+"""
+
+import math
+from collections.abc import Mapping
+
+from scipy import optimize, special
+
+from relbench.study.inference import Z_95
+
+MSE_RATIOS = ("eta_n_mse", "eta_a_mse", "eta_n_mse_setup", "eta_a_mse_setup")
+TARGET_ERROR = 0.1
+# The 1/n law says nothing of a method with only a handful of evaluations.
+FEWEST_EVALUATIONS = 100
+
+
+def monte_carlo_width(pf: float, evaluations: float) -> float:
+    """The width of the 95 % Clopper-Pearson interval at the expected count, which may be a fraction."""
+    pf = min(pf, 1 - pf)
+    count = pf * evaluations
+    if count > 1e7:
+        return 2 * Z_95 * math.sqrt(pf * (1 - pf) / evaluations) + 1 / evaluations
+    if evaluations > 1e10:  # the beta quantiles lose digits here; their gamma limit is as good
+        low = special.gammaincinv(count, 0.025) if count > 1e-3 else 0.0
+        return float(special.gammaincinv(count + 1, 0.975) - low) * math.sqrt(1 - pf) / evaluations
+    low = special.betaincinv(count, evaluations - count + 1, 0.025) if count > 1e-3 else 0.0
+    return float(special.betaincinv(count + 1, evaluations - count, 0.975) - low)
+
+
+def monte_carlo_evaluations(pf: float, width: float) -> float:
+    """The evaluations at which crude Monte Carlo's interval is `width` wide."""
+    if not 0 < width < 0.97:
+        return math.nan
+    # The normal and the zero-count limits together are within a small factor of the root.
+    guess = (2 * Z_95) ** 2 * (pf / width) * ((1 - pf) / width) + 3.7 / width
+    if guess > 1e290:
+        return math.nan
+    factor = optimize.brentq(
+        lambda f: math.log(monte_carlo_width(pf, guess * math.exp(f)) / width), -3, 1, xtol=1e-9
+    )
+    return guess * math.exp(factor)
+
+
+def width_ratios(pf: float, figures: Mapping[str, float]) -> dict[str, float]:
+    """eta_n and eta_a from the mean width and cost, with standard errors by the delta method."""
+    cost, width = figures["evaluations"], figures["rel_width"] * pf
+    if not (cost >= 1 and width > 0):
+        return {}
+    cost_error = figures["evaluations_se"] / cost
+    width_error = figures["rel_width_se"] / figures["rel_width"]
+    rival_width = monte_carlo_width(pf, cost)
+    rival_cost = monte_carlo_evaluations(pf, width)
+    eta_n, eta_a = rival_cost / cost, rival_width / width
+    return {
+        "eta_n": eta_n,
+        "eta_n_se": eta_n * math.hypot(width_error / _slope(pf, rival_cost), cost_error),
+        "eta_a": eta_a,
+        "eta_a_se": eta_a * math.hypot(width_error, cost_error * _slope(pf, cost)),
+    }
+
+
+def _slope(pf: float, evaluations: float) -> float:
+    """-d log(width) / d log(n): 1/2 with many failures, 1 with none."""
+    ratio = monte_carlo_width(pf, evaluations) / monte_carlo_width(pf, 1.01 * evaluations)
+    return math.log(ratio) / math.log(1.01)
+
+
+def error_ratios(pf: float, figures: Mapping[str, float]) -> dict[str, float]:
+    """The same ratios at equal mean squared error, which an overconfident interval cannot flatter."""
+    rmse = figures["rel_rmse"]
+    if not rmse > 1e-100:
+        return {}
+    rival_cost = (1 - pf) / pf / rmse / rmse
+    rival_error = 2 * figures["rel_rmse_se"] / rmse
+    ratios = {
+        "monte_carlo_evaluations": rival_cost,
+        "monte_carlo_evaluations_se": rival_cost * rival_error,
+    }
+    for suffix, setup in (("", 0.0), ("_setup", figures["setup_evaluations"])):
+        cost = figures["evaluations"] + setup
+        if cost > 0:
+            eta = rival_cost / cost
+            error = math.hypot(rival_error, figures["evaluations_se"] / cost)
+            ratios[f"eta_n_mse{suffix}"] = eta
+            ratios[f"eta_n_mse{suffix}_se"] = eta * error
+            ratios[f"eta_a_mse{suffix}"] = math.sqrt(eta)
+            ratios[f"eta_a_mse{suffix}_se"] = math.sqrt(eta) * error / 2
+    return ratios
+
+
+def cost_of_target(figures: Mapping[str, float]) -> dict[str, float]:
+    """Evaluations, with set-up, for a relative RMSE of 10 %, if variance falls as 1/n and bias stays.
+
+    A bias counts once its interval leaves out zero. From 10 % up, no budget is enough.
+    """
+    cost, std = figures["evaluations"], figures["rel_std"]
+    biased = figures["rel_bias_low"] > 0 or figures["rel_bias_high"] < 0
+    bias = figures["rel_bias"] if biased else 0.0
+    room = TARGET_ERROR**2 - bias * bias
+    if not (room > 0 and cost > 0 and std >= 0):
+        return {}
+    sampling = cost * std * std / room
+    error = math.hypot(
+        2 * figures["rel_std_se"] / std if std else 0.0,
+        2 * bias * figures["rel_bias_se"] / room,
+        figures["evaluations_se"] / cost,
+    )
+    least = min(cost, FEWEST_EVALUATIONS)
+    return {
+        "evaluations_for_10pct": max(sampling, least) + figures["setup_evaluations"],
+        "evaluations_for_10pct_se": sampling * error,
+    }
