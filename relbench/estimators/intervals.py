@@ -41,18 +41,22 @@ def complement(estimate: Estimate) -> Estimate:
     )
 
 
-def weighted_estimate(total: float, squares: float, n: int, scale: float = 1.0) -> Estimate:
+def weighted_estimate(
+    total: float, squares: float, n: int, scale: float = 1.0, fourths: float = 0.0
+) -> Estimate:
     """The mean of n terms that are 0 or more, from their sum and sum of squares, times `scale`.
 
     The interval is Student's on the logarithm, which follows the estimate's skew. Its degrees of
-    freedom are the effective number of failures, total^2 / squares.
+    freedom are the effective number of failures, total^2 / squares. Given the sum of fourth
+    powers, they are those of the variance itself, which a few large terms can dominate.
     """
     if not total > 0 or not squares > 0:
         message = "no failure was seen, and these samples cannot bound P_F; raise n"
         return Estimate(0.0, status="no-failures", message=message)
     effective = total * total / squares
     spread = math.sqrt(max(1 / effective - 1 / n, 0) * n / max(n - 1, 1))
-    factor = math.exp(min(stdtrit(effective, 1 - _TAIL) * spread, 700))
+    freedom = min(effective, 2 * squares * squares / fourths) if fourths else effective
+    factor = math.exp(min(stdtrit(freedom, 1 - _TAIL) * spread, 700))
     pf = scale * total / n
     estimate = Estimate(
         min(pf, 1.0),

@@ -127,9 +127,11 @@ class Problem:
     def components_physical(self, x: ArrayLike) -> np.ndarray:
         return self._cross(x, boundary.COMPONENTS | boundary.PHYSICAL)
 
-    def probe(self, u: ArrayLike) -> np.ndarray:
+    def probe(self, u: ArrayLike, *, physical: bool = False) -> np.ndarray:
         """`components`, but NaN is returned: for searches, which stray where samples never do."""
-        return self._cross(u, boundary.COMPONENTS | boundary.KEEP_NAN)
+        return self._cross(
+            u, boundary.COMPONENTS | boundary.KEEP_NAN | physical * boundary.PHYSICAL
+        )
 
     def to_physical(self, u: ArrayLike) -> np.ndarray:
         return self._cross(u, boundary.TRANSFORM_ONLY)

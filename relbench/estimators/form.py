@@ -1,0 +1,60 @@
+"""FORM: the limit state replaced by its tangent planes at the design points.
+
+It is exact for planes in standard normal space, and has no measure of its own error elsewhere.
+"""
+
+import math
+
+import numpy as np
+
+from relbench.estimators.design_points import STARTS, DesignPoints, design_points
+from relbench.estimators.method import Method, Run
+from relbench.estimators.result import Estimate
+from relbench.model.problem import Problem
+
+
+def _ends_early(problem: Problem, found: DesignPoints) -> bool:
+    """Whether the nearest region stops while the half-space behind it still holds probability."""
+    point = found.points[0]
+    outward = -point.alpha if found.origin_fails else point.alpha
+    behind = point.u + np.outer([0.3, 1.0, 2.0], outward) / max(abs(point.beta), 1.5)
+    values = problem.probe(behind)
+    g = values.min(axis=1) if problem.system == "series" else values.max(axis=1)
+    return bool(((g <= 0) if found.origin_fails else (g > 0)).any())
+
+
+def first_order(problem: Problem, found: DesignPoints) -> Estimate:
+    """FORM's estimate, with a warning where a tangent plane is plainly the wrong picture."""
+    if not found.points:
+        return Estimate(math.nan, status=found.status, message=found.message)
+    beyond = found.probability
+    estimate = Estimate(
+        1 - beyond if found.origin_fails else beyond,
+        status=found.status,
+        message=found.message,
+        details={"design_points": found.points},
+    )
+    if any(not point.smooth and point.probability > 0.01 * beyond for point in found.points):
+        return estimate.noting(
+            "the limit state has a kink, a jump or noise at a design point, so it has no tangent "
+            "plane there; use a sampling method",
+            "unsure",
+        )
+    if _ends_early(problem, found):
+        return estimate.noting(
+            "the region behind the design point ends close to it; use a sampling method", "unsure"
+        )
+    return estimate
+
+
+def prepare(problem: Problem, *, starts: int = STARTS) -> Run:
+    estimate = first_order(problem, design_points(problem, starts=starts))
+    return lambda problem, n, stream: estimate
+
+
+METHOD = Method(
+    "form",
+    "Tangent planes at all the design points, with their overlap",
+    prepare,
+    deterministic=True,
+)
