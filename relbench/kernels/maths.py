@@ -1,7 +1,7 @@
 """Branch-free exp, log, and the normal CDF and quantile, good to a few units in the last place.
 
 A call to `math.exp` or `math.log` stops a loop from vectorising; these do not. The `vector_`
-functions emit the code, for formulas and streams. Kernels call the plain names at the end.
+functions emit the code, for formulas. Kernels call the plain names at the end.
 """
 
 import math
@@ -19,18 +19,14 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves a nearby integer in the low bits
 
 
-def split_log(x: Lanes, shift: float = 0) -> tuple[Lanes, Lanes]:
-    """(e, s) with ln(x / 2^shift) = e ln(2) + 2 atanh(s), for a positive normal number."""
-    bits = x.bits() + (_ONE - _SQRT_HALF)
-    exponent = ((bits >> 52) | 0x4330000000000000).real() - (2.0**52 + 1023 + shift)
-    mantissa = ((bits & _MANTISSA) + _SQRT_HALF).real()
-    return exponent, (mantissa - 1) / (mantissa + 1)
-
-
 def vector_log(x: Lanes) -> Lanes:
+    """With x = m 2^e and m near 1, ln x = e ln 2 + 2 atanh(s), where s = (m - 1) / (m + 1)."""
     tiny = x < 2.0**-1022
-    exponent, s = split_log(x.unless(tiny, x * 2.0**54))
+    bits = x.unless(tiny, x * 2.0**54).bits() + (_ONE - _SQRT_HALF)
+    exponent = ((bits >> 52) | 0x4330000000000000).real() - (2.0**52 + 1023)
     exponent = exponent.unless(tiny, exponent - 54)
+    mantissa = ((bits & _MANTISSA) + _SQRT_HALF).real()
+    s = (mantissa - 1) / (mantissa + 1)
     z = s * s
     small = (s * z).fma(z.polynomial([2 * a for a in c.ATANH]), exponent * _LN2_LOW)
     result = exponent.fma(_LN2_HIGH, s.fma(2, small))
@@ -48,12 +44,6 @@ def vector_exp(x: Lanes) -> Lanes:
     biased = (rounded.bits() + 2046) & 0xFFF
     half = biased >> 1
     return series * (half << 52).real() * ((biased - half) << 52).real()
-
-
-def vector_sincos(x: Lanes) -> tuple[Lanes, Lanes]:
-    """For |x| <= pi / 4."""
-    z = x * x
-    return x * z.polynomial([1, *c.SINE]), z.polynomial([1, *c.COSINE])
 
 
 def vector_normal_cdf(u: Lanes) -> Lanes:
