@@ -1,0 +1,70 @@
+"""Numbers as a reader wants them: no more digits than their uncertainty supports."""
+
+import math
+
+from relbench.report.document import Cell
+
+UNDEFINED = "–"
+
+
+def number(value: float, digits: int = 3) -> str:
+    """`digits` significant digits, with thousands separators or a short exponent."""
+    if math.isnan(value):
+        return UNDEFINED
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if value and not 1e-3 <= abs(value) < 1e7:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+    rounded = float(f"{value:.{digits}g}")
+    decimals = digits - 1 - math.floor(math.log10(abs(rounded))) if value else 0
+    return f"{rounded:,.{max(decimals, 0)}f}"
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) < 1e9 else number(value)
+
+
+def counted(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}" + ("" if amount == 1 else "s")
+
+
+def abbreviated(value: float) -> str:
+    """A count in at most five characters: 870, 1.2k, 34M, 5e12."""
+    rounded = float(f"{value:.2g}")
+    if not rounded < 1e9:
+        return number(value, 1)
+    size, suffix = (1e6, "M") if rounded >= 1e6 else (1e3, "k") if rounded >= 1e3 else (1, "")
+    return f"{rounded / size:g}{suffix}"
+
+
+def measured(value: float, error: float = math.nan, unit: str = "", sign: str = "") -> Cell:
+    """A value and its standard error, which is given to two digits, or to the value's fourth."""
+    if not math.isfinite(value):
+        return Cell(number(value))
+    sign = sign if value > 0 else ""
+    if not (math.isfinite(error) and error > 0):
+        return Cell(f"{sign}{number(value)}{unit}")
+    size = max(abs(value), error)
+    if not 1e-3 <= size < 1e6:
+        return Cell(f"{sign}{number(value)}{unit}", f"± {number(error, 2)}")
+    decimals = max(0, min(1 - math.floor(math.log10(error)), 3 - math.floor(math.log10(size))))
+    shown = f"{error:,.{decimals}f}" if error >= 10.0**-decimals else number(error, 1)
+    return Cell(f"{sign}{value:,.{decimals}f}{unit}", f"± {shown}")
+
+
+def percent(share: float, error: float = math.nan, *, signed: bool = False) -> Cell:
+    if abs(share) < 1e-7 and not error > 1e-7:
+        return Cell("0 %")  # rounding error of an exact method
+    return measured(100 * share, 100 * error, " %", "+" * signed)
+
+
+def coverage(share: float, low: float, high: float) -> Cell:
+    if math.isnan(share):
+        return Cell(UNDEFINED)
+    return Cell(f"{100 * share:.1f} %", f"[{100 * low:.1f}, {100 * high:.1f}]")
+
+
+def duration(seconds: float, error: float = math.nan) -> Cell:
+    scale, unit = (1e6, " µs") if seconds < 1e-3 else (1e3, " ms") if seconds < 1 else (1, " s")
+    return measured(seconds * scale, error * scale, unit) if seconds > 0 else Cell(UNDEFINED)

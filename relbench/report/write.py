@@ -1,0 +1,45 @@
+"""Writing the report of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from relbench.report.csv import write_csv
+from relbench.report.entries import list_entries
+from relbench.report.render import write_document
+from relbench.report.sections import study_document
+from relbench.report.style import styled
+
+if TYPE_CHECKING:
+    from relbench.study.results import Results
+
+
+def write_report(
+    results: Results,
+    folder: str | Path,
+    *,
+    cases: Sequence[str] = (),
+    methods: Sequence[str] = (),
+    brief: bool = False,
+) -> Path:
+    """Write report.html, report.md, summary.csv and figures/, and return the page's path.
+
+    `cases` and `methods` restrict the report to those named. A `brief` report is small enough to
+    commit: report.md, whose path is returned, and its figures, without the long tables.
+    """
+    folder = Path(folder)
+    cases, methods = ([names] if isinstance(names, str) else names for names in (cases, methods))
+    entries = list_entries(results, cases, methods)
+    summary = results.summary
+    if not brief:
+        chosen = summary["case"].isin(cases or summary["case"])
+        chosen &= summary["method"].isin(methods or summary["method"])
+        write_csv(summary[chosen], folder / "summary.csv")
+    # A broken estimator's numbers may overflow; they are then drawn at the edge of their figure.
+    with styled(), np.errstate(all="ignore"):
+        document = study_document(entries, results.meta, whole=len(entries) == len(summary))
+    return write_document(document, folder, brief=brief)
