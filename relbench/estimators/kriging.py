@@ -1,0 +1,156 @@
+"""Kriging with active learning: evaluate the model only where the surrogate's sign is in doubt.
+
+This is AK-MCS (Echard, Gayton and Lemaire, 2011) with an importance population in place of the
+Monte Carlo one, so that its cost does not grow as P_F shrinks. It fails on limit states that jump
+or have many kinks, and can miss a narrow region that no design point comes near.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from relbench.estimators.gaussian_process import GaussianProcess, Shape, fit_shape
+from relbench.estimators.intervals import complement
+from relbench.estimators.method import Method, Run
+from relbench.estimators.population import Mixture, draw, follow
+from relbench.estimators.result import Z, Estimate
+from relbench.estimators.surrogate_design import (
+    NEGLIGIBLE,
+    REACH,
+    Design,
+    batch_size,
+    check_options,
+)
+from relbench.kernels.streams import Stream
+from relbench.model.problem import Problem
+
+_POPULATION, _FINAL_POPULATION = 2048, 16384
+_REMEMBERED = 16  # fresh points whose errors calibrate the surrogate's standard deviation
+
+
+class Surrogate:
+    """A process for each surface of a design, widened by the errors that it made on fresh points."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._processes: list[GaussianProcess] = []
+        self._errors = np.empty((0, design.values.shape[1]))
+        self._seen = self._tuned = 0
+
+    def update(self) -> None:
+        """Learn the design's new points."""
+        points, values = self.design.points, self.design.values
+        shapes: list[Shape | None] = [p.shape for p in self._processes] or [None] * values.shape[1]
+        if self._processes and len(points) > self._seen:
+            self._errors = np.vstack([self._errors, self._fresh_errors(points, values)])
+        if len(points) >= 1.2 * self._tuned:
+            shapes = [fit_shape(points, *pair) for pair in zip(values.T, shapes, strict=True)]
+            self._tuned = len(points)
+        self._processes = [
+            GaussianProcess(points, column, shape)
+            for column, shape in zip(values.T, shapes, strict=True)
+            if shape
+        ]
+        self._seen = len(points)
+
+    def _fresh_errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        errors = []
+        for process, column in zip(self._processes, values.T, strict=True):
+            mean, deviation = process.predict(points[self._seen :])
+            errors.append((process.shape.warp(column[self._seen :]) - mean) / deviation)
+        return np.clip(np.transpose(errors), -10, 10)
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.column_stack([process.mean(u) for process in self._processes])
+
+    def classify(self, u: np.ndarray) -> np.ndarray:
+        """The chance of the rarer outcome, from the surface that decides it."""
+        scores = np.column_stack([np.divide(*p.predict(u)) for p in self._processes])
+        if len(self._errors):
+            scores /= np.maximum(np.sqrt(np.mean(self._errors[-_REMEMBERED:] ** 2, axis=0)), 1)
+        return special.ndtr(-self.design.combine(scores))[:, None]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """`probability` is the rarer outcome's, roughly; `doubt` is the share of it in doubt."""
+
+    surrogate: Surrogate
+    mixture: Mixture
+    probability: float
+    doubt: float
+    converged: bool
+
+
+def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Learned:
+    """Refine until the expected misclassified probability is within `tolerance` of the whole.
+
+    That has to hold again after a search for missed regions.
+    """
+    design = Design(problem, budget, 2 * problem.dim + 6, stream.rng)
+    surrogate, mixture = Surrogate(design), Mixture.at_origin(problem.dim)
+    explored_at, converged = math.inf, False
+    for _ in range(budget):
+        surrogate.update()
+        mixture, population = follow(mixture, surrogate.classify, _POPULATION, stream)
+        wrong = np.minimum(population.chance, 1 - population.chance)
+        probability = max(population.weights @ population.chance, NEGLIGIBLE)
+        doubt = float(population.weights @ wrong / probability)
+        if design.left <= 0:
+            break
+        if doubt > tolerance:
+            design.refine(population, wrong, batch_size(design))
+        elif probability > NEGLIGIBLE and not design.found:
+            design.refine(population, population.chance, 2)
+        elif not 0.8 < probability / explored_at < 1.25 or (
+            probability <= NEGLIGIBLE and design.radius < REACH
+        ):
+            design.explore(probability, mixture)
+            explored_at = probability
+        else:
+            converged = True
+            break
+    design.check_undefined(probability)
+    return Learned(surrogate, mixture, float(probability), doubt, converged)
+
+
+def _conclude(learned: Learned, stream: Stream) -> Estimate:
+    """The interval joins the sampling error with the sets where the mean ± 1.96 sd fails."""
+    design = learned.surrogate.design
+    if not design.found:
+        return design.nothing_found()
+    population = draw(learned.mixture, learned.surrogate.classify, _FINAL_POPULATION, stream)
+    chance, weights = population.chance, population.weights
+    pf, error = population.probability(chance >= 0.5)
+    # The expectations also count wide areas of small doubt, which the two sets leave out.
+    below = weights @ ((chance >= 0.5) * np.maximum(chance < 0.975, 2 * (1 - chance)))
+    above = weights @ ((chance < 0.5) * np.maximum(chance > 0.025, 2 * chance))
+    low, high = pf - math.hypot(below, Z * error), pf + math.hypot(above, Z * error)
+    details = {"points": len(design.points), "share_in_doubt": learned.doubt}
+    estimate = Estimate(min(pf, 1.0), min(max(low, 0.0), 1.0), min(high, 1.0), details=details)
+    if design.origin_fails:
+        estimate = complement(estimate)
+    if not learned.converged:
+        return estimate.noting(
+            f"the surrogate had not settled after {len(design.points)} points, with "
+            f"{learned.doubt:.0%} of the probability in doubt; raise n and max_points, or, if g "
+            "is not smooth, use subset",
+            "not-converged",
+        )
+    if learned.probability <= NEGLIGIBLE or error > 0.1 * pf:
+        return estimate.noting("the surrogate's failure region could not be sampled well", "unsure")
+    return design.caution(estimate, pf)
+
+
+def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.01) -> Run:
+    check_options(problem, max_points, tolerance)
+
+    def run(problem: Problem, n: int, stream: Stream) -> Estimate:
+        return _conclude(learn(problem, min(n, max_points), tolerance, stream), stream)
+
+    return run
+
+
+METHOD = Method("kriging", "A Gaussian process, refined where its sign is in doubt", prepare)

@@ -1,0 +1,80 @@
+"""Search a surrogate for design points, then sample the true model around them (Most, 2023).
+
+The surrogate only places the samples, so its errors cost efficiency and not bias; the interval is
+that of the importance weights. As with any importance sampling, a region that the surrogate
+missed altogether is all but never sampled.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from relbench.estimators import monte_carlo
+from relbench.estimators.design_points import design_points
+from relbench.estimators.importance import around
+from relbench.estimators.intervals import binomial_estimate
+from relbench.estimators.kriging import Learned, learn
+from relbench.estimators.method import Method, Run, Tallied
+from relbench.estimators.result import Estimate
+from relbench.estimators.surrogate_design import check_options
+from relbench.kernels.streams import Stream, cell_key
+from relbench.model.families import distribution
+from relbench.model.problem import Problem
+
+# Shares of the samples. The rest go to the design points.
+_POPULATION_SHARE = 0.5  # where the surrogate's probability lies, which covers curved regions
+_TOO_MUCH_DOUBT = 0.5
+
+
+def _centres(learned: Learned) -> tuple[np.ndarray, np.ndarray, int]:
+    """The surrogate's design points, then its population's centres; and the count of the former."""
+    surrogate, mixture = learned.surrogate, learned.mixture
+    normal = distribution("normal", mean=0, std=1)
+    variables = {f"u{i}": normal for i in range(mixture.centres.shape[1])}
+    found = design_points(
+        Problem(variables, lambda points: surrogate.design.combine(surrogate.mean(points))),
+        starts=6,
+    )
+    if not found.points or found.origin_fails:
+        return mixture.centres, mixture.shares, 0
+    masses = np.sqrt([point.probability + 1e-308 for point in found.points])
+    shares = (1 - _POPULATION_SHARE) * masses / masses.sum(), _POPULATION_SHARE * mixture.shares
+    centres = np.vstack([[point.u for point in found.points], mixture.centres])
+    return centres, np.concatenate(shares), len(masses)
+
+
+def _crude(note: str, failures: int, n: int) -> Estimate:
+    return binomial_estimate(failures, n).noting(f"{note}, so this is crude Monte Carlo")
+
+
+def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.05) -> Run:
+    check_options(problem, max_points, tolerance)
+    learned = learn(problem, max_points, tolerance, Stream(cell_key("surrogate-importance")))
+    design = learned.surrogate.design
+    if not design.found:
+        return Tallied(monte_carlo.count_failures, partial(_crude, design.nothing_found().message))
+    centres, shares, count = _centres(learned)
+    sampler = around(centres, shares, design.origin_fails)
+    details = {"surrogate_design_points": problem.to_physical(centres[:count]).tolist()}
+
+    def conclude(sums: np.ndarray, n: int) -> Estimate:
+        estimate = sampler.conclude(sums, n)
+        estimate = estimate.updated(details={**estimate.details, **details})
+        # The two agree unless the surrogate has misjudged a region, and may have missed others.
+        low, high = estimate.low, estimate.high
+        if design.origin_fails:
+            low, high = 1 - high, 1 - low + 1e-15
+        if low > 2 * learned.probability or high < learned.probability / 2:
+            reason = "the true model disagrees with the surrogate by more than a factor of 2"
+        elif learned.doubt > _TOO_MUCH_DOUBT:
+            reason = f"the surrogate had not settled after {len(design.points)} points"
+        else:
+            return estimate
+        return estimate.noting(f"{reason}, so a failure region may have been missed", "unsure")
+
+    return Tallied(sampler.tally, conclude)
+
+
+METHOD = Method(
+    "surrogate-importance", "Importance sampling at the design points of a surrogate", prepare
+)
