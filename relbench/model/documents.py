@@ -1,9 +1,9 @@
 """Reading TOML files and checking what they hold. Case, study and system files share this.
 
-    with located(path):
-        table = match_keys(read_toml(path), ["name", "trials"], required=["name"])
-        with located("options"):
-            ...   # an InputError here reads "study.toml: options: <cause>"
+with located(path):
+    table = match_keys(read_toml(path), ["name", "trials"], required=["name"])
+    with located("options"):
+        ...   # an InputError here reads "study.toml: options: <cause>"
 """
 
 import math
