@@ -1,0 +1,125 @@
+"""One stored trial, run again in this process for a debugger to watch."""
+
+import math
+import random
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from relbench.analysis.quantities import resolve_quantity
+from relbench.errors import InputError, unknown_name
+from relbench.estimators.result import Estimate
+from relbench.kernels.streams import Stream, cell_key
+from relbench.model.catalogue import load_case
+from relbench.model.counts import parse_count
+from relbench.study import store
+from relbench.study.fingerprint import case_fingerprint, method_fingerprint
+from relbench.study.tasks import Job
+from relbench.study.trials import job_key, seed_globals
+
+
+@dataclass(frozen=True)
+class StoredTrial:
+    """`row` is empty if the trial never finished. `changed` lists what differs since the study."""
+
+    job: Job
+    trial: int
+    row: dict[str, Any]
+    changed: tuple[str, ...]
+
+    def run(self) -> Estimate:
+        job, states = self.job, (np.random.get_state(), random.getstate())
+        try:
+            with threadpool_limits(1):
+                seed_globals(Stream(cell_key(job.seed, job.case, job.label)))
+                prepared = job.method.prepare(job.problem)
+                stream = Stream(job_key(job), self.trial)
+                seed_globals(stream)
+                return prepared.run(job.problem.fork(), job.n, stream)
+        finally:
+            np.random.set_state(states[0])
+            random.setstate(states[1])
+
+
+def replay(
+    folder: str | Path, trial: int, *, case: Any = None, method: Any = None, n: int | None = None
+) -> Estimate:
+    """Run trial number `trial` of the study in `folder` again, with the same random numbers.
+
+    `case`, `method` and `n` choose the cell, where the study has several. A case or a function
+    that was defined in Python is passed again as itself. The method's exceptions are not caught.
+    """
+    return find_trial(folder, trial, case, method, n).run()
+
+
+def find_trial(folder: str | Path, trial: object, case: Any, method: Any, n: object) -> StoredTrial:
+    number = parse_count(trial, "trial", minimum=0)
+    with store.reading(folder) as stored:
+        meta, cells = stored.meta(), stored.cells()
+        if not cells:
+            raise InputError(f"{folder} holds no trials")
+        quantity = resolve_quantity(meta["quantity"])
+        given_case = given_method = None
+        if case is not None and not _is_label(case, "case", cells):
+            given_case = load_case(case)
+            case = given_case.name
+        cells = _narrowed(cells, "case", case)
+        if method is not None and not _is_label(method, "method", cells):
+            given_method = quantity.resolve_method(method)
+            method = _label_of(given_method, cells)
+        cells = _narrowed(cells, "method", method)
+        cell = _narrowed(cells, "n", None if n is None else parse_count(n, "n"))[0]
+        if cell["skipped"]:
+            raise InputError(f"that cell was skipped: {cell['skipped']}")
+        if number >= cell["planned"]:
+            raise InputError(
+                f"there is no trial {number}: they run from 0 to {cell['planned'] - 1}"
+            )
+        row = stored.row(cell["id"], number)
+
+    found = given_case or load_case(_origin(cell, "case"))
+    bound = given_method or quantity.resolve_method(_origin(cell, "method"), cell["method_base"])
+    now = {"case": case_fingerprint(found), "method": method_fingerprint(bound)}
+    names = (cell["case"], cell["method"], cell["n"], meta["seed"])
+    return StoredTrial(
+        Job(*names, found.problem, bound, quantity.is_probability),
+        number,
+        {key: math.nan if value is None else value for key, value in row.items()},
+        tuple(kind for kind in now if now[kind] != cell[f"{kind}_fingerprint"]),
+    )
+
+
+def _is_label(given: Any, kind: str, cells: list[dict[str, Any]]) -> bool:
+    """Whether it names something stored, or is a bare word that was meant to."""
+    if not isinstance(given, str):
+        return False
+    return given in {cell[kind] for cell in cells} or not {*given} & {*".:/"}
+
+
+def _label_of(method: Any, cells: list[dict[str, Any]]) -> str:
+    """A study may have given a function another label; its code then tells which."""
+    fingerprint = method_fingerprint(method)
+    same = [cell["method"] for cell in cells if cell["method_fingerprint"] == fingerprint]
+    return same[0] if same and method.label not in same else method.label
+
+
+def _narrowed(cells: list[dict[str, Any]], key: str, wanted: object) -> list[dict[str, Any]]:
+    values = list(dict.fromkeys(cell[key] for cell in cells))
+    if wanted is None and len(values) > 1:
+        listed = ", ".join(map(repr, values[:12])) + (", ..." if len(values) > 12 else "")
+        raise InputError(f"say which {key}; the study has {listed}")
+    if wanted is not None and wanted not in values:
+        raise unknown_name(f"{key} in this study:", wanted, values)
+    return [cell for cell in cells if wanted in (None, cell[key])]
+
+
+def _origin(cell: dict[str, Any], kind: str) -> Any:
+    if not cell[f"{kind}_origin"]:
+        raise InputError(
+            f"the {kind} {cell[kind]!r} was defined in Python; pass it again, as in"
+            f" relbench.replay(folder, trial, {kind}=...)"
+        )
+    return cell[f"{kind}_origin"]

@@ -1,0 +1,186 @@
+"""Running a study: plan it, see what is stored, run the rest, and read the results back."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from relbench.errors import InputError
+from relbench.model.counts import parse_count
+from relbench.model.limits import check_limit
+from relbench.study import machine, processes, store
+from relbench.study.definition import Study, load_study, with_arguments
+from relbench.study.plan import Cell, plan_cells
+from relbench.study.progress import Progress, is_watched
+from relbench.study.results import Results, read_results
+from relbench.study.resuming import cell_name, register
+from relbench.study.schedule import Schedule
+from relbench.study.shards import Shard, read_shard
+from relbench.study.tasks import Batch, Job, Pool
+from relbench.study.trials import InlinePool
+
+MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a study is run and kept. None of it changes the number that a trial gives."""
+
+    workers: int | None = None
+    in_process: bool = False
+    client: Any = None
+    shard: Shard = field(default_factory=Shard)
+    overwrite: bool = False
+    refresh: bool = False
+    progress: bool = False
+
+
+def run_study(
+    cases: Any = None,
+    methods: Any = None,
+    n: Any = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    out: str | Path | None = None,
+    *,
+    study: str | Path | None = None,
+    quantity: str | None = None,
+    timeout: float | None = None,
+    name: str | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+    refresh: bool = False,
+    client: Any = None,
+    shard: str | tuple[int, int] | None = None,
+) -> Results:
+    """Run every method on every case, many times.
+
+    cases: catalogue names, patterns such as "affine-*", paths, `Case`s or `Problem`s.
+    methods: names, "FILE.py:FUNCTION" or functions (problem, n, rng); or {label: method}.
+    n: the sampling budget in evaluations of g, or a list of them; by default 10,000.
+    trials: for each case, method and budget; by default 1000. A deterministic method runs once.
+    seed: by default 1. A trial's numbers depend on it and on its own case, method, n and number.
+    workers: processes; by default one a core. 1 with no timeout runs in this process.
+    out: a folder to store the trials in. What it already holds is not computed again.
+    study: a study file or a built-in name, which the other arguments then amend.
+    quantity: "pf" by default; or "buffered", "superquantile:0.9", "mean" or "variance".
+    timeout: seconds after which a trial, or a set-up, is stopped and recorded as "timeout".
+    progress: show a bar on standard error; by default, in a terminal or a notebook.
+    overwrite: discard all that `out` holds.
+    refresh: discard only its trials of a case or method that has changed; they are else refused.
+    client: a Dask client or a scheduler's address, to run on its workers.
+    shard: "3/8" runs the third of eight shares, for `merge_results` to join.
+
+    A method that crashes, hangs or returns nonsense gives a failed trial. A limit state that
+    raises or returns NaN ends the study with a ModelError.
+    """
+    settings = {"n": n, "trials": trials, "seed": seed, "quantity": quantity, "timeout": timeout}
+    start = Study() if study is None else load_study(study)
+    chosen = with_arguments(start, cases, methods, name=name, **settings)
+    count = read_workers(workers, client)
+    shown = is_watched() if progress is None else progress
+    how = Execution(count, count == 1, client, read_shard(shard), overwrite, refresh, shown)
+    with executed(chosen, None if out is None else Path(out), how) as results:
+        return results
+
+
+def read_workers(workers: object, client: Any) -> int | None:
+    if workers is None:
+        return None
+    if client is not None:
+        raise InputError(
+            "workers does not apply on Dask: a study uses all of the cluster's threads"
+        )
+    count = parse_count(workers, "workers")
+    check_limit("workers", count, MAX_WORKERS)
+    return count
+
+
+@contextmanager
+def executed(study: Study, folder: Path | None, how: Execution) -> Iterator[Results]:
+    """The study's results. Other runs stay out of `folder` until the block ends."""
+    cells = plan_cells(study)
+    with nullcontext() if folder is None else store.locked(folder):
+        with store.writing(folder, overwrite=how.overwrite) as stored:
+            results = _complete(study, cells, stored, how)
+        yield results
+
+
+def _complete(study: Study, cells: list[Cell], stored: store.Store, how: Execution) -> Results:
+    records = register(stored, [cell.record for cell in cells], _meta(study), refresh=how.refresh)
+    planned = {r["id"]: cell.record["planned"] for r, cell in zip(records, cells, strict=True)}
+    shares = [
+        range(0) if each["skipped"] else how.shard.trials(cell_name(each), planned[each["id"]])
+        for each in records
+    ]
+    schedule = Schedule(map(stored.missing, planned, shares))
+    total = sum(map(len, shares))
+    with ExitStack() as stack:
+        bar = Progress(total, total - schedule.remaining, shown=how.progress)
+        if schedule.remaining:
+            stack.enter_context(_libraries().limit(limits=1))
+            pool = _pool([cell.job for cell in cells], study.timeout, how)
+            stack.enter_context(closing(pool))
+            stack.enter_context(closing(bar))
+            keep = _keeper(stored, list(planned), pool)
+
+            def keep_and_show(batches: list[tuple[int, Batch]]) -> None:
+                keep(batches)
+                bar.update(schedule.remaining)
+
+            schedule.run(pool, keep_and_show)
+    return read_results(stored, planned)
+
+
+def _keeper(stored: store.Store, ids: list[int], pool: Pool) -> Callable[[list], None]:
+    start = time.perf_counter() - stored.meta()["seconds"]
+
+    def keep(batches: list[tuple[int, Batch]]) -> None:
+        if batches := [(job, batch) for job, batch in batches if batch.rows or batch.skipped]:
+            with stored.transaction():
+                for job, batch in batches:
+                    stored.add(ids[job], batch)
+                seconds = time.perf_counter() - start
+                stored.set_meta({"seconds": seconds, "workers": len(pool.slots())})
+
+    return keep
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """BLAS is held to one thread: workers fill the cores, and sums must not depend on them."""
+    return ThreadpoolController()
+
+
+def _pool(jobs: list[Job], timeout: float | None, how: Execution) -> Pool:
+    if how.client is not None:
+        from relbench.study.cluster import ClusterPool
+
+        return ClusterPool(jobs, how.client, timeout)
+    if timeout is None and (how.in_process or not processes.SUPPORTED):
+        return InlinePool(jobs)
+    if not processes.SUPPORTED:
+        raise InputError("a timeout needs worker processes, and so Linux, macOS or WSL")
+    return processes.ProcessPool(jobs, how.workers or machine.usable_cores(), timeout)
+
+
+def _meta(study: Study) -> dict[str, Any]:
+    return {
+        "name": study.name,
+        "description": study.description,
+        "seed": study.seed,
+        "quantity": study.quantity,
+        "layout": study.layout,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        **machine.describe_machine(),
+        "workers": 0,
+        "seconds": 0.0,
+        "calibration_seconds": machine.calibration_seconds(),
+    }

@@ -1,0 +1,73 @@
+"""The clock of a trial. It stands still while Numba compiles, and a supervisor can read it."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+
+from relbench.study.tasks import IDLE
+
+#: A beacon is two float64: the running trial, and when its time limit began to count.
+TRIAL, SINCE = 0, 1
+BEACON_BYTES = 16
+
+
+class Stopwatch(event.Listener):
+    """`beacon` is memory shared with the process that enforces the time limit, if there is one."""
+
+    def __init__(self, beacon: Any = None) -> None:
+        self._beacon: Any = memoryview(beacon or bytearray(BEACON_BYTES)).cast("d")
+        self._started = self._paused = 0.0
+        self._depth = 0
+        self._imports: set[str] = set()
+        #: Whether code was compiled or loaded since `start`.
+        self.disturbed = False
+
+    def start(self, trial: int) -> None:
+        self.disturbed = False
+        self._beacon[SINCE] = self._started = time.perf_counter()
+        self._beacon[TRIAL] = trial
+
+    def read(self) -> float:
+        return time.perf_counter() - self._started
+
+    def rest(self) -> None:
+        self._beacon[SINCE], self._beacon[TRIAL] = math.inf, IDLE
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        event.register("numba:compiler_lock", self)
+        sys.meta_path.insert(0, self)
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(self)
+            event.unregister("numba:compiler_lock", self)
+            self.rest()
+
+    def on_start(self, _: object) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._beacon[SINCE], self._paused = math.inf, time.perf_counter()
+
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self.disturbed = True
+            self._started += time.perf_counter() - self._paused
+            self._beacon[SINCE] = self._started
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        """Python asks this at each import. A first import restarts the time limit.
+
+        Otherwise a slow import would time out again in each worker that replaces the last.
+        """
+        if name not in self._imports:
+            self._imports.add(name)
+            self.disturbed = True
+            if self._depth == 0:
+                self._beacon[SINCE] = time.perf_counter()

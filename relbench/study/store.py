@@ -1,0 +1,307 @@
+"""results.sqlite: a row for each cell and each trial, written a batch to a transaction."""
+
+import json
+import math
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relbench.errors import StoreError
+from relbench.study.tasks import Batch, Row
+
+FILE = "results.sqlite"
+FORMAT = 1
+_APPLICATION = int.from_bytes(b"RELB")
+
+CELL_COLUMNS = {
+    "case": "TEXT",
+    "method": "TEXT",
+    "n": "INTEGER",
+    "quantity": "TEXT",
+    "reference": "REAL",
+    "reference_se": "REAL",
+    "deterministic": "INTEGER",
+    "skipped": "TEXT",
+    "setup_seconds": "REAL",
+    "case_fingerprint": "TEXT",
+    "method_fingerprint": "TEXT",
+    "dim": "INTEGER",
+    "description": "TEXT",
+    "tags": "TEXT",
+    "source": "TEXT",
+    # The rest is bookkeeping, which Results does not show.
+    "planned": "INTEGER",
+    "timeout": "REAL",
+    "position": "INTEGER",
+    "case_origin": "TEXT",
+    "method_origin": "TEXT",
+    "method_base": "TEXT",
+}
+ROW_COLUMNS = "trial, pf, low, high, evaluations, setup_evaluations, seconds, status, message"
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE cells (
+    id INTEGER PRIMARY KEY, {", ".join(f'"{name}" {kind}' for name, kind in CELL_COLUMNS.items())},
+    checksum INTEGER NOT NULL DEFAULT 0, UNIQUE ("case", method, n)
+);
+CREATE TABLE trials (
+    cell INTEGER REFERENCES cells, trial INTEGER, pf REAL, low REAL, high REAL,
+    evaluations INTEGER, setup_evaluations INTEGER, seconds REAL, status TEXT, message TEXT,
+    PRIMARY KEY (cell, trial)
+) WITHOUT ROWID;
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_MODULUS = 2**62
+_CHUNK = 20_000
+
+
+def columns(rows: Sequence[Row]) -> tuple[np.ndarray, tuple[str, ...], tuple[str, ...]]:
+    """Rows as an array with a line for each numeric column, the statuses and the messages."""
+    *numbers, statuses, messages = zip(*rows, strict=True)
+    return np.array(numbers, float), statuses, messages
+
+
+def checksum(numbers: np.ndarray, statuses: Sequence[str]) -> int:
+    """A sum over rows, so their order does not matter. SQLite would not notice a changed value."""
+    codes = {status: zlib.crc32(status.encode()) for status in set(statuses)}
+    mixed = np.fromiter(map(codes.__getitem__, statuses), np.uint64, len(statuses))
+    for line in np.where(np.isnan(numbers), -0.5, numbers + 0.0).view(np.uint64):
+        mixed = (mixed ^ line) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    return int(mixed.sum()) % _MODULUS
+
+
+def damaged(path: object, cause: object) -> StoreError:
+    return StoreError(
+        f"{path} is damaged ({cause}); restore a copy, or run the study again with --overwrite"
+    )
+
+
+@contextmanager
+def _explained(path: object) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            raise StoreError(f"{path} is in use by another program") from error
+        if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
+            raise StoreError(
+                f"cannot write {path} ({error}); the finished trials are kept: make room on the"
+                " disk, and run the same command to resume"
+            ) from error
+        if name.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_PERM")):
+            raise StoreError(f"cannot use {path} ({error}); check its permissions") from error
+        raise damaged(path, error) from error
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of `folder`. The system lifts the lock when this process ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise StoreError(f"cannot make the folder {folder} ({cause})") from error
+    with _explained(folder):
+        connection = sqlite3.connect(folder / ".lock", timeout=0.5, isolation_level=None)
+    with closing(connection):
+        with _explained(folder / ".lock"):
+            try:
+                connection.executescript("PRAGMA journal_mode = OFF; BEGIN IMMEDIATE")
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorname != "SQLITE_BUSY":
+                    raise
+                raise StoreError(
+                    f"{folder} is in use by another run; wait for it, or choose another --out"
+                ) from None
+        yield
+
+
+@contextmanager
+def writing(folder: Path | None, *, overwrite: bool = False) -> Iterator["Store"]:
+    """The store of a folder that the caller has locked, or one in memory."""
+    path = None if folder is None else folder / FILE
+    if path and overwrite:
+        for old in (path, path.with_name(f"{FILE}-journal")):
+            old.unlink(missing_ok=True)
+    with _explained(path), closing(_connect(path, "rwc")) as connection:
+        if _is_blank(connection):
+            connection.executescript(_SCHEMA)
+        yield Store(connection, path)
+
+
+@contextmanager
+def reading(location: str | Path) -> Iterator["Store"]:
+    """One moment's view of a folder's store, which a run may be writing to."""
+    path = Path(location) / FILE if Path(location).is_dir() else Path(location)
+    if not path.is_file():
+        raise StoreError(f"no results in {location}: there is no {FILE}; `relbench run` makes one")
+    # Not read-only: after a crash, SQLite has to undo the unfinished transaction.
+    with _explained(path), closing(_connect(path, "rw")) as connection:
+        connection.execute("BEGIN")
+        if _is_blank(connection):
+            raise StoreError(f"no results in {location}: {FILE} is empty; run the study again")
+        yield Store(connection, path)
+
+
+def _connect(path: Path | None, mode: str) -> sqlite3.Connection:
+    address = "file::memory:" if path is None else f"{path.absolute().as_uri()}?mode={mode}"
+    return sqlite3.connect(address, uri=True, timeout=120, isolation_level=None)
+
+
+def _is_blank(connection: sqlite3.Connection) -> bool:
+    return connection.execute("PRAGMA page_count").fetchone()[0] == 0
+
+
+class Store:
+    def __init__(self, connection: sqlite3.Connection, path: Path | None) -> None:
+        self._execute, self._connection, self.path = connection.execute, connection, path
+        self._folder = (path.parent if path else Path()).resolve()
+        if self._value("PRAGMA application_id") != _APPLICATION:
+            raise StoreError(f"{path} does not hold relbench results; choose another folder")
+        if (found := self._value("PRAGMA user_version")) > FORMAT:
+            raise StoreError(
+                f"{path} was written by a newer relbench (format {found}; this one reads format"
+                f" {FORMAT}); upgrade relbench"
+            )
+        if (verdict := self._value("PRAGMA quick_check(1)")) != "ok":
+            raise damaged(path, verdict.splitlines()[-1])
+
+    def _value(self, query: str, *parameters: object) -> Any:
+        return self._execute(query, parameters).fetchone()[0]
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._execute("BEGIN IMMEDIATE")
+        with self._connection:
+            yield
+
+    def meta(self) -> dict[str, Any]:
+        return {key: self._json(value) for key, value in self._execute("SELECT * FROM meta")}
+
+    def _json(self, text: str) -> Any:
+        try:
+            return json.loads(text)
+        except (TypeError, ValueError) as error:
+            raise damaged(self.path, error) from error
+
+    def set_meta(self, values: Mapping[str, Any]) -> None:
+        pairs = [(key, json.dumps(value)) for key, value in values.items()]
+        self._connection.executemany("REPLACE INTO meta VALUES (?, ?)", pairs)
+
+    def cells(self) -> list[dict[str, Any]]:
+        """Each cell's columns, its `id`, and how many trials are `stored`."""
+        cursor = self._execute(
+            "SELECT *, (SELECT count(*) FROM trials WHERE cell = id) AS stored"
+            " FROM cells ORDER BY position, id"
+        )
+        names = [column[0] for column in cursor.description]
+        if missing := CELL_COLUMNS.keys() - names:
+            raise damaged(self.path, f"no column {min(missing)}")
+        cells = [dict(zip(names, row, strict=True)) for row in cursor]
+        for cell in cells:
+            cell["tags"] = tuple(self._json(cell["tags"]))
+            cell["deterministic"] = bool(cell["deterministic"])
+            for name in ("reference", "reference_se", "setup_seconds"):
+                cell[name] = math.nan if cell[name] is None else cell[name]
+            for name in ("case_origin", "method_base"):
+                if str(cell[name]).startswith("." + os.sep):
+                    cell[name] = Path(os.path.normpath(self._folder / cell[name]))
+        return cells
+
+    def put_cell(self, cell: Mapping[str, Any]) -> int:
+        """Add a cell, or update the one with its case, method and n; gives its id."""
+        names = ", ".join(f'"{name}"' for name in CELL_COLUMNS)
+        updates = ", ".join(f'"{name}" = excluded."{name}"' for name in CELL_COLUMNS)
+        values = [self._stored(name, cell[name]) for name in CELL_COLUMNS]
+        self._execute(
+            f"INSERT INTO cells ({names}) VALUES ({', '.join('?' * len(values))})"
+            f' ON CONFLICT ("case", method, n) DO UPDATE SET {updates}',
+            values,
+        )
+        query = 'SELECT id FROM cells WHERE "case" = ? AND method = ? AND n = ?'
+        return self._value(query, cell["case"], cell["method"], cell["n"])
+
+    def _stored(self, name: str, value: Any) -> Any:
+        """Paths start from the store's folder, so that a project can move with its results."""
+        if isinstance(value, Path):
+            try:
+                value = os.path.join(".", os.path.relpath(value.resolve(), self._folder))
+            except ValueError:  # on another drive
+                value = str(value.resolve())
+        if name == "tags":
+            return json.dumps(value)
+        return storable(value) if isinstance(value, str) else value
+
+    def drop_cell(self, cell: int) -> None:
+        self._execute("DELETE FROM trials WHERE cell = ?", (cell,))
+        self._execute("DELETE FROM cells WHERE id = ?", (cell,))
+
+    def drop_timeouts(self, cell: int) -> None:
+        where = "FROM trials WHERE cell = ? AND status = 'timeout'"
+        self._account(cell, self._execute(f"SELECT {ROW_COLUMNS} {where}", (cell,)).fetchall(), -1)
+        self._execute(f"DELETE {where}", (cell,))
+
+    def add(self, cell: int, batch: Batch) -> None:
+        if batch.skipped:
+            self._execute("DELETE FROM trials WHERE cell = ?", (cell,))
+            query = "UPDATE cells SET skipped = ?, checksum = 0 WHERE id = ?"
+            self._execute(query, (storable(batch.skipped), cell))
+            return
+        query = "UPDATE cells SET setup_seconds = ? WHERE id = ? AND setup_seconds IS NULL"
+        self._execute(query, (batch.setup_seconds, cell))
+        insert = f"INSERT INTO trials VALUES ({cell:d}, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+        self._connection.executemany(insert, batch.rows)
+        self._account(cell, batch.rows, 1)
+
+    def _account(self, cell: int, rows: Sequence[Row], sign: int) -> None:
+        if rows:
+            change = sign * checksum(*columns(rows)[:2]) % _MODULUS
+            query = "UPDATE cells SET checksum = (checksum + ?) % ? WHERE id = ?"
+            self._execute(query, (change, _MODULUS, cell))
+
+    def missing(self, cell: int, wanted: range) -> list[range]:
+        """The runs of trials in `wanted` that are not stored."""
+        query = (
+            "SELECT trial FROM trials WHERE cell = ? AND trial >= ? AND trial < ? ORDER BY trial"
+        )
+        gaps, start = [], wanted.start
+        for (trial,) in self._execute(query, (cell, wanted.start, wanted.stop)):
+            if trial > start:
+                gaps.append(range(start, trial))
+            start = trial + 1
+        return gaps + ([range(start, wanted.stop)] if start < wanted.stop else [])
+
+    def row(self, cell: int, trial: int) -> dict[str, Any]:
+        query = f"SELECT {ROW_COLUMNS} FROM trials WHERE cell = ? AND trial = ?"
+        found = self._execute(query, (cell, trial)).fetchone()
+        return dict(zip(ROW_COLUMNS.split(", "), found, strict=True)) if found else {}
+
+    def chunks(self, cell: int) -> Iterator[tuple[list[Row], np.ndarray]]:
+        """A cell's rows in order, with their numbers as `columns` gives them, and checked."""
+        query = f"SELECT {ROW_COLUMNS} FROM trials WHERE cell = ? ORDER BY trial"
+        cursor, total = self._execute(query, (cell,)), 0
+        while rows := cursor.fetchmany(_CHUNK):
+            try:
+                numbers, statuses, _ = columns(rows)
+                total += checksum(numbers, statuses)
+            except (AttributeError, TypeError, ValueError) as error:
+                raise damaged(self.path, "a trial holds the wrong kind of value") from error
+            yield rows, numbers
+        if total % _MODULUS != self._value("SELECT checksum FROM cells WHERE id = ?", cell):
+            raise damaged(self.path, "its trials do not match their checksum")
+
+
+def storable(text: str) -> str:
+    """SQLite takes no lone surrogate, which a file's name or an exception can hold."""
+    return text.encode(errors="backslashreplace").decode()

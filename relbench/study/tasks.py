@@ -1,0 +1,63 @@
+"""What passes between a study and whatever runs its trials."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
+
+#: trial, pf, low, high, evaluations, setup_evaluations, seconds, status, message
+Row = tuple[int, float, float, float, float, int, float, str, str]
+
+#: In place of a trial's number: a worker is setting up a cell, or is between tasks.
+SETTING_UP, IDLE = -1, -2
+
+
+class Job(NamedTuple):
+    """All that a worker needs of one cell. It holds no reference value."""
+
+    case: str
+    label: str
+    n: int
+    seed: int
+    problem: Any
+    method: Any
+    is_probability: bool
+
+
+class Task(NamedTuple):
+    """Some trials of one job; with none, only its set-up. No trial starts after `seconds`."""
+
+    job: int
+    trials: range
+    seconds: float
+
+
+class Batch(NamedTuple):
+    """The rows of a task's first trials, or the reason why its method does not apply."""
+
+    rows: list[Row]
+    setup_seconds: float = float("nan")
+    skipped: str = ""
+
+
+class Loss(NamedTuple):
+    """A worker ended during `trial`. The trial is blamed once this has happened `attempts` times."""
+
+    trial: int
+    status: str
+    message: str
+    attempts: int
+    seconds: float = float("nan")
+
+
+class Pool(Protocol):
+    """Slots that each run one task at a time."""
+
+    batch_seconds: float
+
+    def slots(self) -> list[Any]: ...
+
+    def submit(self, slot: Hashable, task: Task) -> None: ...
+
+    def collect(self) -> list[tuple[Any, Batch | Loss]]:
+        """Wait a moment for replies. Raises what must end the study, such as a ModelError."""
+
+    def close(self) -> None: ...
