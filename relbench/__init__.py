@@ -25,6 +25,8 @@ _EXPORTS = {
     "analysis.superquantile": ["superquantile", "buffered_probability"],
     "study.run": ["run_study"],
     "study.results": ["Results", "load_results"],
+    "study.replay": ["replay"],
+    "study.merge": ["merge_results"],
     "study.verification": ["verify"],
     "study.comparison": ["compare"],
     "report.write": ["write_report"],

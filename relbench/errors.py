@@ -13,7 +13,7 @@ class InputError(RelbenchError, ValueError):
 
 
 class ModelError(RelbenchError):
-    """A limit state raised an exception, or returned NaN or the wrong shape."""
+    """A user's code raised an exception, or a limit state returned NaN or the wrong shape."""
 
 
 class NotApplicableError(RelbenchError):
@@ -32,4 +32,6 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     if nearest:
         return InputError(f"unknown {kind} {text!r}; did you mean {names[nearest[0]]!r}?")
     listed = ", ".join(list(names.values())[:12]) + (", ..." if len(names) > 12 else "")
-    return InputError(f"unknown {kind} {text!r}; " + (f"known: {listed}" if names else "none exist"))
+    return InputError(
+        f"unknown {kind} {text!r}; " + (f"known: {listed}" if names else "none exist")
+    )

@@ -1,6 +1,6 @@
 """Design points: the locally most probable points of the limit state in standard normal space."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class DesignPoints:
 
     `status` is "ok"; "no-failures" if the limit state was never crossed; or "unsure" if the points
     are known not to describe the problem. `bulk_crosses` is that last case when ordinary samples
-    cross the limit state far more often than the points imply.
+    cross the limit state far more often than the points imply. `strays` are other points of the limit
+    state, one a row, well clear of every tangent plane.
     """
 
     points: tuple[DesignPoint, ...]
@@ -49,6 +50,7 @@ class DesignPoints:
     message: str
     evaluations: int
     bulk_crosses: bool = False
+    strays: np.ndarray = field(default_factory=lambda: np.empty((0, 0)), repr=False)
 
     @property
     def probability(self) -> float:
@@ -113,5 +115,7 @@ def design_points(case: Any, *, starts: int = STARTS) -> DesignPoints:
         )
     elif search.exhausted:
         status, message = "unsure", f"there are more design points than the {len(points)} found"
-    used = problem.evaluations - before
-    return DesignPoints(tuple(points), landscape.origin_fails, status, message, used, bool(bulk))
+    strays, used = search.strays(), problem.evaluations - before
+    return DesignPoints(
+        tuple(points), landscape.origin_fails, status, message, used, bool(bulk), strays
+    )

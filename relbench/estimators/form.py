@@ -1,6 +1,6 @@
 """FORM: the limit state replaced by its tangent planes at the design points.
 
-It is exact for planes in standard normal space, and has no measure of its own error elsewhere.
+It is exact for planes in standard normal space, and has no interval. Spot checks catch gross errors.
 """
 
 import math
@@ -8,9 +8,15 @@ import math
 import numpy as np
 
 from relbench.estimators.design_points import STARTS, DesignPoints, design_points
+from relbench.estimators.importance import from_design_points
+from relbench.estimators.intervals import complement
 from relbench.estimators.method import Method, Run
 from relbench.estimators.result import Estimate
+from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
+
+_CHECK_POINTS = 400
+_CHECK_FACTOR = 1.5  # outside the check's interval
 
 
 def _ends_early(problem: Problem, found: DesignPoints) -> bool:
@@ -47,8 +53,24 @@ def first_order(problem: Problem, found: DesignPoints) -> Estimate:
     return estimate
 
 
+def _spot_checked(problem: Problem, found: DesignPoints, estimate: Estimate) -> Estimate:
+    """Warn if a few fixed importance samples show the planes to be far out."""
+    check = from_design_points(found)(problem, _CHECK_POINTS, Stream(cell_key("form")))
+    beyond = complement(check) if found.origin_fails else check
+    if beyond.low / _CHECK_FACTOR <= found.probability <= beyond.high * _CHECK_FACTOR:
+        return estimate
+    return estimate.noting(
+        f"the limit state is strongly curved: {_CHECK_POINTS} samples put P_F near "
+        f"{check.pf:.2g}; use a sampling method",
+        "unsure",
+    )
+
+
 def prepare(problem: Problem, *, starts: int = STARTS) -> Run:
-    estimate = first_order(problem, design_points(problem, starts=starts))
+    found = design_points(problem, starts=starts)
+    estimate = first_order(problem, found)
+    if starts > 1 and estimate.status == "ok":
+        estimate = _spot_checked(problem, found, estimate)
     return lambda problem, n, stream: estimate
 
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import log_ndtr, logsumexp
 
 from relbench.estimators import monte_carlo
 from relbench.estimators.design_points import STARTS, DesignPoints, design_points
@@ -21,6 +22,7 @@ from relbench.kernels.streams import Stream, fill_normal, fill_uniform
 from relbench.model.problem import Problem
 
 _EVEN_SHARE = 0.2  # of the points, spread evenly, in case a region is larger than its plane
+_MOST_EXTRA = 16  # centres that are not design points
 
 
 @kernel
@@ -118,6 +120,32 @@ def around(centres: ArrayLike, weights: ArrayLike | None = None, mirrored: bool 
     return Tallied(tally, conclude)
 
 
+def _shares(masses: np.ndarray) -> np.ndarray:
+    return (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / len(masses)
+
+
+def mixture(found: DesignPoints) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and their shares: the design points that matter, and any strays that they neglect.
+
+    Sampling a stretch of the limit state adds about (its probability) x (its weight) to the
+    variance. Where that dwarfs the design points' own term, rare huge weights would make the
+    interval too narrow, so the stretch gets a centre too.
+    """
+    masses = np.array([point.probability for point in found.points]) + 1e-308
+    relevant = masses > 1e-6 * masses.max()
+    centres, masses = np.array([point.u for point in found.points])[relevant], masses[relevant]
+    spots = np.vstack([centres[masses.argmax()], *found.strays])
+    log_masses = log_ndtr(-np.linalg.norm(spots, axis=1))
+    for _ in range(min(len(found.strays), _MOST_EXTRA)):
+        exponents = spots @ centres.T - (centres**2).sum(axis=1) / 2
+        variances = log_masses - logsumexp(exponents, axis=1, b=_shares(masses))
+        if variances[worst := variances.argmax()] < variances[0] + math.log(2):
+            break
+        centres = np.vstack([centres, spots[worst]])
+        masses = np.append(masses, math.exp(log_masses[worst]))
+    return centres, _shares(masses)
+
+
 def from_design_points(found: DesignPoints) -> Tallied:
     """The mixture for a search's result; crude Monte Carlo if that gives nothing to aim at."""
     if not found.points or found.bulk_crosses:
@@ -125,11 +153,7 @@ def from_design_points(found: DesignPoints) -> Tallied:
         return Tallied(
             monte_carlo.count_failures, lambda k, n: binomial_estimate(k, n).noting(note)
         )
-    masses = np.array([point.probability for point in found.points]) + 1e-308
-    relevant = masses > 1e-6 * masses.max()
-    shares = (1 - _EVEN_SHARE) * masses / masses.sum() + _EVEN_SHARE / relevant.sum()
-    centres = np.array([point.u for point in found.points])
-    run = around(centres[relevant], shares[relevant], found.origin_fails)
+    run = around(*mixture(found), found.origin_fails)
     if found.status == "ok":
         return run
     return Tallied(run.tally, lambda sums, n: run.conclude(sums, n).noting(found.message, "unsure"))

@@ -105,7 +105,8 @@ def resolve_method(
 ) -> BoundMethod:
     """A method from its name and options, FILE.py:FUNCTION, MODULE:FUNCTION, or a function."""
     if isinstance(spec, BoundMethod):
-        return spec
+        merged = spec.method.bind({**spec.options, **(options or {})})
+        return BoundMethod(spec.method, merged.options, spec.function)
     found, written = spec, {}
     name = getattr(getattr(spec, "func", spec), "__name__", type(spec).__name__)
     if isinstance(spec, str):

@@ -14,6 +14,7 @@ from relbench.model.problem import Problem
 _LAST_SHELL = 12.0
 _MOST_POINTS = 32  # in one region; more than this suggests a ring or a sphere
 _MOST_CREEPS = 6
+_MOST_STRAYS = 48
 _APART = math.cos(math.radians(20))
 
 
@@ -90,6 +91,7 @@ class Search:
     points: dict[int, list[Nearest]] = field(default_factory=dict)
     exhausted: bool = False
     _creeps: int = 0
+    _strays: list[np.ndarray] = field(default_factory=list)
 
     @property
     def distance(self) -> float:
@@ -150,13 +152,23 @@ class Search:
     def follow_hits(self, region: int, hits: np.ndarray, starts: int) -> None:
         """Search from probes in the region, nearest first, until known points explain them all."""
         hits = hits[np.argsort(np.linalg.norm(hits, axis=1), kind="stable")]
-        fruitless = 0
-        while len(hits := hits[~self.explained(region, hits)]) and fruitless < starts:
+        left, fruitless = hits, 0
+        while len(left := left[~self.explained(region, left)]) and fruitless < starts:
             if len(self.points.get(region, [])) >= _MOST_POINTS:
                 self.exhausted = True
-                return
-            fruitless += not self.follow(region, hits[0], inside=True)
-            hits = hits[_unit(hits) @ _unit(hits[0]) < _APART]
+                break
+            fruitless += not self.follow(region, left[0], inside=True)
+            left = left[_unit(left) @ _unit(left[0]) < _APART]
+        self._strays.append(hits[~self.explained(region, hits)][:_MOST_STRAYS])
+
+    def strays(self) -> np.ndarray:
+        """Points near the boundary that no tangent region holds: where it curls round the origin."""
+        hits = np.vstack([np.empty((0, self.landscape.dim)), *self._strays])
+        hits = hits[np.argsort(np.linalg.norm(hits, axis=1), kind="stable")[:_MOST_STRAYS]]
+        for step in (0.25, 0.125, 0.0625, 0.03) if len(hits) else ():
+            inside = (self.landscape.depths(hits * (1 - step)) <= 0).any(axis=1)
+            hits[inside] *= 1 - step
+        return hits[np.linalg.norm(hits, axis=1) < reach(self.distance)]
 
 
 def _unit(z: np.ndarray) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from relbench.errors import ModelError, RelbenchError
 from relbench.estimators.method import TARGET
 from relbench.estimators.registry import resolve_method
 from relbench.estimators.result import Estimate
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.catalogue import load_case
+from relbench.model.code import describe_exception
 from relbench.model.counts import parse_count
 
 DEFAULT_BUDGET = 50_000
@@ -16,8 +18,8 @@ DEFAULT_CAP = 10_000_000
 def estimate(
     case: Any,
     method: Any = "auto",
-    n: int | None = None,
-    seed: int = 1,
+    n: float | str | None = None,
+    seed: int | str = 1,
     *,
     target_cov: float | None = None,
 ) -> Estimate:
@@ -35,4 +37,13 @@ def estimate(
     seed = parse_count(seed, "seed", minimum=0)
     case = load_case(case)
     stream = Stream(cell_key(seed, case.name, bound.label, budget))
-    return bound.prepare(case.problem).run(case.problem.fork(), budget, stream)
+    try:
+        return bound.prepare(case.problem).run(case.problem.fork(), budget, stream)
+    except RelbenchError:
+        raise
+    except Exception as error:
+        if bound.builtin:
+            raise
+        raise ModelError(
+            f"the estimator {bound.label} raised {describe_exception(error)}"
+        ) from error

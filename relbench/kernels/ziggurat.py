@@ -58,7 +58,7 @@ def _candidates(words: Lanes, step: Any, table: Any, scratch: Any) -> Lanes:
         builder.inttoptr(table, I64.as_pointer()),
     )
     for lane in range(LANES):
-        # Plain loads beat the gather instruction; 'atomic' keeps LLVM from turning them to shuffles.
+        # Plain loads beat the gather instruction; 'atomic' stops LLVM making them shuffles.
         layer = builder.load_atomic(builder.gep(layers, [I64(lane)]), "monotonic", 8)
         entries = builder.insert_element(
             entries, builder.load(builder.gep(base, [layer])), I32(lane)

@@ -17,7 +17,7 @@ from relbench.model.gate import NAN_POLICIES, Gate, Ledger, compile_transforms
 from relbench.model.limit_states import LimitState
 from relbench.model.limits import MAX_DIMENSION, MAX_LIMIT_STATES, check_limit
 from relbench.model.marginal import Distribution
-from relbench.model.nataf import copula_factor
+from relbench.model.nataf import copula_factor, correlation_pairs
 
 SYSTEMS = ("series", "parallel")
 
@@ -65,7 +65,7 @@ class Problem:
         limit_states: Any,
         *,
         constants: Mapping[str, float] | None = None,
-        correlations: Iterable[tuple[str, str, float]] = (),
+        correlations: Iterable[Any] = (),
         system: str = "series",
         on_nan: str = "error",
     ) -> None:
@@ -79,10 +79,9 @@ class Problem:
         if on_nan not in NAN_POLICIES:
             raise unknown_name("on_nan", on_nan, NAN_POLICIES)
         self.system, self.on_nan = system, on_nan
-        given = list(correlations)
-        factor = copula_factor(self.variables, given)
+        self.correlations = correlation_pairs(self.names, correlations)
+        factor = copula_factor(self.variables, self.correlations)
         self.cholesky = None if factor is None else np.ascontiguousarray(factor, float)
-        self.correlations = tuple((a, b, float(value)) for a, b, value in given)
         self.limit_states = self._checked_states(limit_states)
         self._ledger = Ledger(self.dim)
         self._gate: Gate | None = None

@@ -1,0 +1,48 @@
+# Every target sets up what it needs, in .venv. It takes only Python 3.11 or later, and make.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: report test test-slow lint benchmark published clean
+
+report: .venv/base  ## Run the quickstart study, and print its summary and the report's path
+	@$(BIN)/relbench run quickstart --refresh
+
+test: .venv/dev  ## The test suite
+	$(BIN)/pytest -n auto --dist loadfile -q
+
+test-slow: .venv/dev  ## The long statistical checks
+	$(BIN)/pytest -n auto -q -m slow
+
+lint: .venv/dev  ## Style, types and layers
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: .venv/dev  ## Side-by-side timings; run nothing else meanwhile
+	$(BIN)/pytest tests/benchmarks -q -m speed --benchmark-columns=min,median,rounds
+
+published: .venv/dev  ## Regenerate reports/published
+	rm -rf reports/published.new
+	set -e; for study in quickstart catalogue peers; do \
+		$(BIN)/relbench run $$study --refresh > /dev/null; \
+		$(BIN)/relbench report reports/$$study --brief --out reports/published.new/$$study; \
+	done
+	$(BIN)/relbench reproduce --brief --out reports/published.new/papers
+	rm -rf reports/published
+	mv reports/published.new reports/published
+
+clean:  ## Remove the environment; results in reports/ stay
+	rm -rf .venv .benchmarks .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "relbench needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	@touch $@
+
+.venv/dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	@touch $@ .venv/base

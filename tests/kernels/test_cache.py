@@ -1,0 +1,97 @@
+"""The compile cache, seen from fresh processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import relbench
+
+CALLEE = """
+from relbench.kernels.jit import kernel
+@kernel
+def inner(x):
+    return x + {}
+"""
+CALLER = """
+from callee import inner
+from settings import FACTOR
+from relbench.kernels.jit import kernel
+@kernel
+def outer(x):
+    return FACTOR * inner(x)
+print(outer(1), sum(outer.stats.cache_hits.values()))
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    """Two kernels and a constant in three files, beside a copy of the kernels package."""
+    source = Path(relbench.__file__).parent
+    shutil.copytree(source / "kernels", tmp_path / "relbench" / "kernels")
+    shutil.copy(source / "__init__.py", tmp_path / "relbench")
+    (tmp_path / "callee.py").write_text(CALLEE.format(1))
+    (tmp_path / "settings.py").write_text("FACTOR = 10")
+    (tmp_path / "caller.py").write_text(CALLER)
+    return tmp_path
+
+
+def _start(folder, cache="cache"):
+    environment = {**os.environ, "RELBENCH_CACHE_DIR": str(folder / cache)}
+    environment["PYTHONPYCACHEPREFIX"] = ""
+    command = [sys.executable, "-B", "caller.py"]
+    return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def _run(folder, cache="cache"):
+    """The kernel's value, and whether it came from the cache."""
+    return _start(folder, cache).communicate(timeout=120)[0].strip()
+
+
+def test_concurrent_first_runs_then_changes_an_upgrade_and_damage(project):
+    together = [_start(project) for _ in range(3)]
+    assert [each.communicate(timeout=120)[0].split()[0] for each in together] == ["20"] * 3
+    assert _run(project) == "20 1"
+    (project / "callee.py").write_text(CALLEE.format(2))
+    assert _run(project) == "30 0"
+    (project / "settings.py").write_text("FACTOR = 11")
+    assert _run(project) == "33 0"
+    with (project / "relbench" / "kernels" / "maths.py").open("a") as file:
+        file.write("# another release\n")
+    assert _run(project) == "33 0"
+    for entry in (project / "cache").iterdir():
+        entry.write_bytes(entry.read_bytes()[:-100])
+    assert _run(project) == "33 0"
+
+
+def test_nothing_is_written_to_the_install_and_no_cache_is_needed(project):
+    before = sorted(project.rglob("*"))
+    assert _run(project, cache="caller.py/cannot-exist") == "20 0"
+    assert sorted(project.rglob("*")) == before
+
+
+GENERIC = """
+import numpy as np, relbench
+from scipy import special, stats
+from numba.core.registry import cpu_target
+assert cpu_target.target_context.codegen().magic_tuple()[1:] == ("generic", "")
+u = np.linspace(-9, 9, 1001)
+p = relbench.Problem({"u": stats.norm()}, ["exp(u)", "log(u*u + 2)", "normal_cdf(u)", "floor(u)"])
+exact = np.column_stack([np.exp(u), np.log(u * u + 2), special.ndtr(u), np.floor(u)])
+np.testing.assert_allclose(p.components(u[:, None]), exact, rtol=1e-13)
+for case, method in [("affine-4d", "monte-carlo"), ("cantilever-beam", "importance")]:
+    e = relbench.estimate(case, method, 1_000_000)
+    print(abs(e.pf / relbench.load_case(case).reference.pf - 1) / e.cov)
+"""
+
+
+def test_a_generic_processor_gives_right_answers():
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    done = subprocess.run(
+        [sys.executable, "-c", GENERIC], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert [float(score) < 4 for score in done.stdout.split()] == [True, True]
