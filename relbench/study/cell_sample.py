@@ -67,8 +67,9 @@ class CellSample:
 
     @cached_property
     def unit(self) -> float:
-        """`scale` where there is one. Sums are taken in this unit, so squares cannot underflow."""
-        return self.scale if math.isfinite(self.scale) else 1.0
+        """The unit in which squares are summed, so that they neither underflow nor overflow."""
+        largest = float(np.abs(self.values).max(initial=0.0))
+        return max(self.scale, 1e-50 * largest) if math.isfinite(self.scale) else largest or 1.0
 
     @cached_property
     def std(self) -> float:

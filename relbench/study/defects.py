@@ -91,13 +91,13 @@ def _p_bias(sample: CellSample) -> float:
 def _unseen_extreme(values: np.ndarray) -> float:
     """How large an estimate the trials may yet have missed.
 
-    Three times as far out as the largest seen, or 4.5 sigma on a lognormal tail if that is further.
-    No test of a mean can do without such a limit (Bahadur and Savage 1956).
+    Three times as far out as the largest seen, or 4.5 sigma on a lognormal tail if that is further;
+    further still below 30 trials. No test of a mean can do without some such limit.
     """
-    mean = float(values.mean())
-    extreme = mean + 3 * (float(values.max()) - mean)
+    mean, caution = float(values.mean()), math.sqrt(max(1, 30 / values.size))
+    extreme = mean + 3 * caution * (float(values.max()) - mean)
     positive = values[values > 0]
     if positive.size:
         median, upper = np.quantile(positive, [0.5, 0.84], method="higher")
-        extreme = max(extreme, float(median * min(upper / median, 1e10) ** 4.5))
+        extreme = max(extreme, float(median * min(upper / median, 1e10) ** (4.5 * caution)))
     return extreme

@@ -18,7 +18,7 @@ FEWEST_EVALUATIONS = 100
 
 
 def monte_carlo_width(pf: float, evaluations: float) -> float:
-    """The width of the 95 % Clopper-Pearson interval at the expected count, which may be a fraction."""
+    """The 95 % Clopper-Pearson width at the expected count, which may be a fraction."""
     pf = min(pf, 1 - pf)
     count = pf * evaluations
     if count > 1e7:
@@ -69,7 +69,7 @@ def _slope(pf: float, evaluations: float) -> float:
 
 
 def error_ratios(pf: float, figures: Mapping[str, float]) -> dict[str, float]:
-    """The same ratios at equal mean squared error, which an overconfident interval cannot flatter."""
+    """The same ratios at equal mean squared error, which narrow intervals cannot flatter."""
     rmse = figures["rel_rmse"]
     if not rmse > 1e-100:
         return {}
@@ -92,7 +92,7 @@ def error_ratios(pf: float, figures: Mapping[str, float]) -> dict[str, float]:
 
 
 def cost_of_target(figures: Mapping[str, float]) -> dict[str, float]:
-    """Evaluations, with set-up, for a relative RMSE of 10 %, if variance falls as 1/n and bias stays.
+    """Evaluations, with set-up, for an RMSE of 10 %, if variance falls as 1/n and bias stays.
 
     A bias counts once its interval leaves out zero. From 10 % up, no budget is enough.
     """

@@ -1,8 +1,8 @@
 """Intervals and tests for a mean that stay honest when the values are skewed or discrete.
 
-Both rest on the Bayesian bootstrap (Rubin 1981), which weights the values by Dirichlet variates.
-One extra value stands for the tail that the sample has not seen (Gaffke 2005). For zeros and ones
-that gives the Clopper-Pearson interval exactly.
+Both rest on the Bayesian bootstrap (Rubin's), which weights the values by Dirichlet variates.
+One extra value stands for the tail that the sample has not seen, as in Gaffke's bound. For zeros
+and ones that gives the Clopper-Pearson interval exactly.
 """
 
 import math
@@ -29,7 +29,7 @@ def mean_interval(values: np.ndarray) -> tuple[float, float]:
         return (mean, mean) if std == 0 else (math.nan, math.nan)
     student = float(special.stdtrit(count - 1, 0.975))
     scores = (values - mean) / std
-    if count < 5 or abs(np.mean(scores * scores * scores)) <= SYMMETRIC:
+    if count < 10 or abs(np.mean(scores * scores * scores)) <= SYMMETRIC:
         half = student * std / math.sqrt(count)
         return mean - half, mean + half
     low, high = _bootstrap_bounds(np.sort(scores))
@@ -41,8 +41,9 @@ def _bootstrap_bounds(ordered: np.ndarray) -> tuple[float, float]:
     starts, sizes, weights, extra = _resampling_plan(ordered.size)
     means = weights @ (np.add.reduceat(ordered, starts) / sizes)
     rank = RESAMPLES // 40
-    low = np.partition(means + extra * ordered[0], rank)[rank]
-    high = np.partition(means + extra * ordered[-1], -1 - rank)[-1 - rank]
+    # The extra value lies as far beyond the extreme as that lies beyond the fifth.
+    low = np.partition(means + extra * (2 * ordered[0] - ordered[4]), rank)[rank]
+    high = np.partition(means + extra * (2 * ordered[-1] - ordered[-5]), -1 - rank)[-1 - rank]
     return float(low), float(high)
 
 

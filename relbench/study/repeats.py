@@ -30,10 +30,11 @@ def saturation_step(sample: CellSample) -> float:
 
 
 def is_noiseless(sample: CellSample) -> bool:
-    """Identical estimates that are exact, or claim to be: line sampling on a plane, for instance."""
-    size = min(sample.unit, 1 - sample.unit) if sample.is_probability else sample.unit
+    """Identical estimates that are exact, or claim to be, as line sampling's on a plane are."""
+    size = min(sample.scale, 1 - sample.scale) if sample.is_probability else sample.scale
     error, width = abs(sample.mean - sample.reference), sample.high[0] - sample.low[0]
-    return sample.identical and bool(error <= NOISELESS * size or width <= NOISELESS * size)
+    limit = NOISELESS * size if size > 0 else 0.0
+    return sample.identical and bool(error <= limit or width <= limit)
 
 
 def looks_deterministic(sample: CellSample) -> bool:

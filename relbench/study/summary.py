@@ -56,7 +56,7 @@ def summarise(trials: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     column.
     """
     rows, judged = [], []
-    # A broken estimator may return numbers whose squares overflow; its figures are then infinite.
+    # A broken estimator's numbers may overflow; its figures are then infinite.
     with np.errstate(all="ignore"):
         for cell, sample in split_cells(trials, cells):
             figures = _figures(sample)
@@ -145,7 +145,9 @@ def _errors(sample: CellSample) -> dict[str, float]:
         "rmse_high": math.sqrt(mse_ends[1]),
     }
     figures = {name: value * unit for name, value in absolute.items()}
-    return figures | (_quantiles(errors) if math.isfinite(sample.scale) else {})
+    return figures | (
+        _quantiles(errors * unit / sample.scale) if math.isfinite(sample.scale) else {}
+    )
 
 
 def _quantiles(ordered: np.ndarray) -> dict[str, float]:

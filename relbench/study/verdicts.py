@@ -16,7 +16,7 @@ from relbench.study.repeats import is_noiseless, looks_deterministic, saturation
 Figures = Mapping[str, float]
 
 PASSING_COVERAGE = 0.92
-# A wild estimator has a wide tolerance. However wide, a pass vouches for a probability this closely.
+# A wild estimator has a wide tolerance. A pass still vouches for a probability this closely.
 LARGEST_PASSING_BIAS = 0.25
 FEWEST_TRIALS = 20
 MOST_WITHHELD = 0.01
@@ -85,7 +85,7 @@ def _judge(sample: CellSample, figures: Figures, found: list[str]) -> Verdict:
 def _amount(sample: CellSample, value: float, sign: str = "+") -> str:
     """A difference in per cent of the reference, or as it is if the reference is zero."""
     if math.isnan(sample.scale):
-        return f"{value:{sign}.3g}"
+        return f"{value:{sign}.3g}" if value else "0"
     return percent(value / sample.scale, sign)
 
 
@@ -113,7 +113,7 @@ def _repeats(sample: CellSample, figures: Figures) -> str:
         return f"Trials repeat each other far more than chance allows: {advice}."
     return (
         f"All {sample.values.size:,} trials gave {sample.mean:.6g}: {advice}. "
-        "If the method is deterministic by design, declare it so."
+        "If it is deterministic by design, set its `deterministic` attribute or column."
     )
 
 

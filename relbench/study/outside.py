@@ -1,0 +1,156 @@
+"""Estimates made elsewhere, read from a CSV file as if they were a study's trials."""
+
+import math
+import os
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from relbench.analysis.quantities import Quantity, resolve_quantity
+from relbench.errors import InputError
+from relbench.model.case import Case
+from relbench.model.catalogue import load_case
+from relbench.model.documents import located
+from relbench.model.limits import MAX_COUNT, MAX_STUDY_CELLS, check_limit
+from relbench.model.spreadsheets import read_csv
+from relbench.study.cell_sample import CELL_KEY
+from relbench.study.fingerprint import case_fingerprint
+from relbench.study.results import Results
+
+REQUIRED = ("case", "method", "pf")
+OPTIONAL = ("low", "high", "evaluations", "n", "trial", "reference", "deterministic")
+_TRUE, _FALSE = ("true", "yes", "1"), ("false", "no", "0", "")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xls", ".xlsx")
+
+
+def is_estimates_file(source: object) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _SUFFIXES
+
+
+def read_estimates(path: Path, cases: Sequence[Any] = (), quantity: str = "pf") -> Results:
+    """A row of the file is a trial, and rows with the same case, method and n are a cell.
+
+    A row's case is one of `cases`, a catalogue name, a case file beside the CSV file, or any name
+    if the row has a `reference`. A `pf` that is empty or no probability is a failed trial.
+    """
+    wanted = resolve_quantity(quantity)
+    given = {case.name.casefold(): case for case in map(load_case, cases)}
+    text = ("case", "method", "deterministic")
+    rows = read_csv(path, known=[*REQUIRED, *OPTIONAL], required=REQUIRED, text=text)
+    with located(path):
+        rows = _checked(rows.reindex(columns=[*REQUIRED, *OPTIONAL]))
+        described, names = {}, {}
+        for written, group in rows.groupby("case", sort=False):
+            with located(f"line {group.index[0]}"):
+                facts = _describe_case(written, group, given, path.parent, wanted)
+                if str(described.setdefault(facts["case"], facts)) != str(facts):
+                    raise InputError(f"two different cases are called {facts['case']!r}")
+            names[written] = facts["case"]
+        rows["case"] = rows["case"].map(names)
+        if unused := [case.name for case in given.values() if case.name not in described]:
+            raise InputError(f"no row has the case {unused[0]!r}")
+        _refuse(
+            rows,
+            rows.duplicated([*CELL_KEY, "trial"]) & rows["trial"].notna(),
+            "this trial is in the file twice",
+        )
+        cells = rows.groupby(CELL_KEY, sort=False)["deterministic"].all().reset_index()
+        check_limit("the number of cells", len(cells), MAX_STUDY_CELLS)
+    cells = cells.merge(pd.DataFrame(list(described.values())), on="case")
+    cells = cells.assign(
+        quantity=wanted.label, skipped="", setup_seconds=math.nan, method_fingerprint=""
+    )
+    meta = {
+        "name": path.stem,
+        "description": f"Estimates read from {path.name}",
+        "seed": None,
+        "quantity": wanted.label,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
+    return Results(_trials(rows, wanted), cells, meta)
+
+
+def _refuse(rows: pd.DataFrame, wrong: pd.Series, cause: str) -> None:
+    if wrong.any():
+        raise InputError(f"line {rows.index[wrong][0]}: {cause}")
+
+
+def _checked(rows: pd.DataFrame) -> pd.DataFrame:
+    if rows.empty:
+        raise InputError("the file has a header but no estimates")
+    for name in ("case", "method", "deterministic"):
+        rows[name] = rows[name].astype(object).fillna("").astype(str).str.strip()
+    for name in ("case", "method"):
+        _refuse(rows, rows[name] == "", f"the {name} is empty")
+    flags = rows["deterministic"].str.casefold()
+    _refuse(rows, ~flags.isin(_TRUE + _FALSE), "deterministic must be yes or no")
+    _refuse(rows, rows["low"] > rows["high"], "low is above high")
+    _refuse(rows, rows["low"].isna() != rows["high"].isna(), "give both low and high, or neither")
+    for name in ("evaluations", "n", "trial"):
+        count = rows[name].fillna(0)
+        wrong = ~count.between(0, MAX_COUNT) | (count % 1 != 0)
+        _refuse(rows, wrong, f"{name} must be a whole number, 0 or more")
+    for name in ("n", "trial"):
+        if rows[name].notna().any():
+            _refuse(rows, rows[name].isna() & ~flags.isin(_TRUE), f"{name} is empty")
+    return rows.assign(deterministic=flags.isin(_TRUE), n=rows["n"].fillna(0).astype(np.int64))
+
+
+def _describe_case(
+    written: str, rows: pd.DataFrame, given: dict[str, Case], folder: Path, quantity: Quantity
+) -> dict[str, Any]:
+    stated = rows["reference"].dropna().unique()
+    if len(stated) > 1:
+        raise InputError(f"the case {written!r} has more than one reference")
+    if len(stated) and not (
+        0 <= stated[0] <= 1 if quantity.is_probability else np.isfinite(stated[0])
+    ):
+        raise InputError(f"{stated[0]:g} cannot be a reference for {quantity.label}")
+    case = given.get(written.casefold())
+    if case is None and len(stated):
+        facts = {"case": written, "reference": float(stated[0]), "reference_se": 0.0, "dim": 0}
+        return facts | {
+            "case_fingerprint": "",
+            "description": "",
+            "tags": "",
+            "source": "as stated in the file",
+        }
+    if case is None:
+        try:
+            case = load_case(written, base=folder)
+        except InputError as error:
+            raise InputError(
+                f"{error} (for a case of your own, pass --case FILE or add a reference column)"
+            ) from None
+    reference, error_of_reference = (stated[0], 0.0) if len(stated) else quantity.reference(case)
+    return {
+        "case": case.name,
+        "reference": reference,
+        "reference_se": error_of_reference,
+        "dim": case.problem.dim,
+        "case_fingerprint": case_fingerprint(case),
+        "description": case.description,
+        "tags": ", ".join(case.tags),
+        "source": case.reference.source if case.reference and not len(stated) else "",
+    }
+
+
+def _trials(rows: pd.DataFrame, quantity: Quantity) -> pd.DataFrame:
+    valid = rows["pf"].between(0, 1) if quantity.is_probability else np.isfinite(rows["pf"])
+    numbered = rows.groupby(CELL_KEY, sort=False).cumcount()
+    causes = [f"line {line} has pf = {pf:g}" for line, pf in rows["pf"][~valid].items()]
+    trials = rows[CELL_KEY].assign(
+        trial=rows["trial"].fillna(numbered).astype(np.int64),
+        **{name: rows[name].where(valid) for name in ("pf", "low", "high")},
+        evaluations=rows["evaluations"],
+        setup_evaluations=0,
+        seconds=math.nan,
+        status=np.where(valid, "ok", "nan"),
+        message="",
+    )
+    trials.loc[~valid, "message"] = causes
+    return trials.reset_index(drop=True)

@@ -1,0 +1,112 @@
+"""Assertions for pytest that fail with the verdict's own sentence."""
+
+import itertools
+import os
+from typing import Any
+
+from relbench.errors import InputError
+from relbench.kernels.streams import Stream
+from relbench.study.comparison import Comparison, compare
+from relbench.study.definition import Study, with_arguments
+from relbench.study.outside import is_estimates_file
+from relbench.study.plan import plan_cells
+from relbench.study.results import Results
+from relbench.study.trials import job_key
+from relbench.study.verification import Verification, standard_suite, verdict_lines, verify
+
+__all__ = ["assert_no_regression", "assert_verified"]
+
+_RECORDED = ["case", "n", "verdict", "rel_bias", "rel_rmse", "coverage", "evaluations"]
+
+
+def assert_verified(
+    method: Any,
+    cases: Any = None,
+    *,
+    strict: bool = True,
+    tolerance: float | None = None,
+    benchmark: Any = None,
+    **options: Any,
+) -> Verification:
+    """Assert that `method` passes on `cases`, by default the standard suite.
+
+    Parameters
+    ----------
+    strict
+        Whether an inconclusive verdict fails too, so that too few trials cannot pass a test.
+    tolerance
+        The largest relative error allowed to a deterministic method. Without it, such a method
+        has shown nothing, and is treated as inconclusive.
+    benchmark
+        pytest-benchmark's fixture. It then times one trial in every cell, without set-up, and
+        keeps the errors in its `extra_info`.
+    options
+        `n`, `trials`, `seed` and the others of `relbench.verify`.
+    """
+    __tracebackhide__ = True
+    if benchmark is not None and is_estimates_file(method):
+        raise InputError("a file of estimates cannot be timed")
+    if tolerance is not None and not tolerance >= 0:
+        raise InputError(f"tolerance must be a relative error such as 0.05, not {tolerance!r}")
+    verification = verify(method, cases, **options)
+    summary = verification.summary
+    problems = verdict_lines(summary[summary["verdict"] == "fail"])
+    if strict:
+        problems += verdict_lines(summary[summary["verdict"] == "inconclusive"])
+    approximate = summary[summary["verdict"] == "approximate"]
+    if tolerance is not None:
+        close = approximate["bias"].abs() <= tolerance * approximate["reference"].abs()
+        problems += [
+            f"{line} The tolerance is {100 * tolerance:g} %."
+            for line in verdict_lines(approximate[~close])
+        ]
+    elif strict:
+        problems += [
+            f"{line} Pass tolerance= to accept that." for line in verdict_lines(approximate)
+        ]
+    if problems:
+        raise AssertionError("\n".join(problems))
+    if benchmark is not None:
+        _time_trials(benchmark, method, cases, verification)
+    return verification
+
+
+def _time_trials(benchmark: Any, method: Any, cases: Any, verification: Verification) -> None:
+    meta, summary = verification.results.meta, verification.summary
+    ran = summary[summary["verdict"] != "skipped"]
+    study = with_arguments(
+        Study(),
+        standard_suite(meta["quantity"]) if cases is None else cases,
+        [method],
+        n=ran["n"].unique().tolist(),
+        seed=meta["seed"],
+        quantity=meta["quantity"],
+    )
+    applicable = set(zip(ran["case"], ran["n"], strict=True))
+    jobs = [cell.job for cell in plan_cells(study) if (cell.job.case, cell.job.n) in applicable]
+    runs = [(j.method.prepare(j.problem), j.problem.fork(), j.n, job_key(j)) for j in jobs]
+    trials = itertools.cycle(range(summary["trials"].max()))
+
+    def one_trial_of_each() -> None:
+        trial = next(trials)
+        for prepared, fork, n, key in runs:
+            prepared.run(fork, n, Stream(key, trial))
+
+    one_trial_of_each()  # compiles, outside the timer
+    figures = summary[_RECORDED].astype(object)
+    benchmark.extra_info["relbench"] = figures.where(figures.notna(), None).to_dict("records")
+    benchmark(one_trial_of_each)
+
+
+def assert_no_regression(
+    old: Results | str | os.PathLike[str],
+    new: Results | str | os.PathLike[str],
+    *,
+    time: bool = False,
+) -> Comparison:
+    """Assert that no cell of `new` is worse than in `old`, or missing. See `relbench.compare`."""
+    __tracebackhide__ = True
+    comparison = compare(old, new, time=time)
+    if not comparison.ok:
+        raise AssertionError(str(comparison))
+    return comparison

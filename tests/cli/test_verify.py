@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import pytest
+
+ESTIMATORS = """
+import numpy as np
+from scipy.special import betaincinv
+
+def crude(problem, n, rng):
+    k = np.count_nonzero(problem.g(rng.standard_normal((n, problem.dim))) <= 0)
+    return k / n, betaincinv(k, n - k + 1, 0.025) if k else 0.0, betaincinv(k + 1, n - k, 0.975)
+
+def widened(problem, n, rng):
+    u = 2 * rng.standard_normal((n, problem.dim))
+    terms = (problem.g(u) <= 0) * 2**problem.dim * np.exp(-3 / 8 * (u * u).sum(axis=1))
+    half = 1.96 * terms.std(ddof=1) / n**0.5
+    return terms.mean(), terms.mean() - half, terms.mean() + half
+
+def one_region(problem, n, rng):
+    probes = 3 * rng.standard_normal((n // 2, problem.dim))
+    failed = probes[problem.g(probes) <= 0]
+    centre = failed[np.argmin((failed * failed).sum(axis=1))]
+    u = centre + rng.standard_normal((n // 2, problem.dim))
+    return np.mean((problem.g(u) <= 0) * np.exp(centre @ centre / 2 - u @ centre))
+
+def uncorrelated(problem, n, rng):
+    x = rng.permuted(problem.sample(n, rng), axis=0)
+    return np.mean(problem.g_physical(x) <= 0)
+
+def search(problem, n, rng):
+    line = np.outer(np.linspace(0, 6, 50), np.eye(problem.dim)[0])
+    return 1.35e-3 * (problem.g(line) <= 0).any()
+
+def declared(problem, n, rng):
+    return search(problem, n, rng)
+
+declared.deterministic = True
+"""
+
+
+@pytest.fixture
+def verify(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(ESTIMATORS)
+
+    def run(method, *arguments):
+        done = cli("verify", method, "--workers", 1, "--json", *arguments)
+        done.cells = {cell["case"]: cell for cell in json.loads(done.out or "{}").get("cells", [])}
+        return done
+
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", ["mine.py:crude", "mine.py:widened", "monte-carlo", "importance"]
+)
+def test_correct_estimators_pass_the_standard_suite(verify, method):
+    done = verify(method, "--strict")
+    assert done.code == 0 and len(done.cells) == 5
+
+
+def test_the_standard_suite_exposes_a_missed_region(verify):
+    done = verify("mine.py:one_region", "-n", "1e3", "--trials", 300)
+    assert done.code == 1 and "failure region" in done.cells["two-regions"]["reason"]
+    assert done.cells["affine-4d"]["verdict"] != "fail"
+
+
+def test_the_standard_suite_exposes_ignored_correlation(verify):
+    done = verify("mine.py:uncorrelated", "-n", 2000, "--trials", 30)
+    failing = [case for case, cell in done.cells.items() if cell["verdict"] == "fail"]
+    assert failing == ["correlated-lognormals"]
+
+
+def test_inconclusive_exits_1_only_if_strict(verify):
+    arguments = ("mine.py:crude", "--case", "affine-1e-9", "-n", 100, "--trials", 30)
+    assert (verify(*arguments).code, verify(*arguments, "--strict").code) == (0, 1)
+
+
+@pytest.mark.parametrize(("name", "trials"), [("search", 30), ("declared", 1)])
+def test_a_deterministic_function_is_approximate(verify, name, trials):
+    done = verify(f"mine.py:{name}", "--case", "two-regions", "--trials", 30)
+    cell = done.cells["two-regions"]
+    assert (done.code, cell["verdict"], cell["trials"]) == (0, "approximate", trials)
+    assert "-33.7 %" in cell["reason"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["mine.py:crud"], "crude"),
+        (["monte-carlo", "--trials", "0"], "trials"),
+        (["monte-carlo", "--case", "two-region"], "did you mean"),
+        (["estimates.csv"], "workers does not apply"),
+    ],
+)
+def test_bad_input_gets_one_message(verify, arguments, words):
+    done = verify(*arguments)
+    assert done.code == 2 and words in done.err
+
+
+def test_outside_estimates_are_judged_and_reported(cli, tmp_path):
+    rng = np.random.default_rng(1)
+    rows = [
+        f"affine-4d,{method},{1.349898e-3 * (mean + 0.1 * z)}"
+        for method, mean in (("right", 1), ("low", 0.8))
+        for z in rng.standard_normal(1000)
+    ]
+    path = tmp_path / "estimates.csv"
+    path.write_text("\n".join(["case,method,pf", *rows]))
+    done = cli("verify", path, "--out", tmp_path / "report")
+    assert done.code == 1 and "1 fail" in done.out and "1 pass" in done.out
+    assert "failure region" in (tmp_path / "report" / "report.md").read_text()
+    (tmp_path / "report" / "results.sqlite").touch()
+    assert "another study" in cli("verify", path, "--out", tmp_path / "report").err

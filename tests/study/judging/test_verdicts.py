@@ -1,0 +1,154 @@
+import math
+
+import numpy as np
+import pytest
+
+
+def pick(cell, rows):
+    return {name: column[rows] for name, column in cell.items()}
+
+
+def test_a_correct_estimator_passes_with_or_without_intervals(drawn):
+    cell = drawn.normal(3000)
+    assert drawn.row(cell).verdict == "pass"
+    row = drawn.row({"pf": cell["pf"]})
+    assert row.verdict == "pass" and "no interval" in row.reason
+
+
+@pytest.mark.parametrize(
+    ("defect", "name", "advice"),
+    [
+        ({"bias": 0.05}, "bias", "counted twice"),
+        ({"bias": -0.34}, "bias", "failure region"),
+        ({"width": 0.8}, "coverage", "times as wide"),
+        ({"width": 0}, "coverage", "no width"),
+    ],
+)
+def test_a_defect_fails_with_advice(drawn, defect, name, advice):
+    row = drawn.row(drawn.normal(**defect))
+    assert (row.verdict, row.defect) == ("fail", name) and advice in row.reason
+
+
+def test_the_wrong_sign_of_g_is_named(drawn):
+    assert "1 - P_F" in drawn.row(drawn.counts(0.999)).reason
+
+
+def test_a_significant_but_small_defect_passes(drawn):
+    row = drawn.row(drawn.normal(100_000, bias=0.01, width=0.99))
+    assert row.rel_bias_low > 0 and row.coverage_high < 0.95 and row.verdict == "pass"
+
+
+def test_the_advised_trials_settle_an_inconclusive_verdict(drawn):
+    first = drawn.study(*(drawn.normal(50) for _ in range(40))).summary
+    assert (first["verdict"] == "inconclusive").all()
+    advised = first["reason"].str.findall(r"about ([\d,]+) trials")
+    counts = [max(int(text.replace(",", "")) for text in found) for found in advised]
+    second = drawn.study(*map(drawn.normal, counts)).summary
+    assert (second["verdict"] == "pass").sum() >= 30  # advice aims at 36; sigma is 1.9
+
+
+@pytest.mark.parametrize("trials", [10, 30, 300])
+def test_discrete_and_heavy_tailed_estimators_raise_no_false_alarm(drawn, trials):
+    draws = [
+        lambda: drawn.rng.poisson(0.05, trials) * 20.0,
+        lambda: drawn.rng.poisson(1, trials) * 1.0,
+        lambda: drawn.rng.lognormal(-1.125, 1.5, trials),
+        lambda: (1 + drawn.rng.pareto(2, trials)) / 2,
+    ]
+    cells = [{"pf": 1e-6 * draw()} for draw in draws for _ in range(50)]
+    assert "fail" not in set(drawn.study(*cells, reference=1e-6).summary["verdict"])
+
+
+def test_false_alarms_are_held_over_the_whole_study(drawn):
+    cell = drawn.normal()
+    cell["low"], cell["high"] = np.where(np.arange(1000) < 83, 2e-3, 0), np.full(1000, 3e-3)
+    assert drawn.row(cell).defect == "coverage"  # 917 of 1000 has p = 0.002 at 94 %
+    crowded = drawn.study(cell, *(drawn.normal() for _ in range(20))).summary
+    assert crowded["verdict"][0] == "inconclusive"
+
+
+def test_no_failures_are_inconclusive_only_where_monte_carlo_would_see_none(drawn):
+    row = drawn.row(drawn.counts(1e-9), reference=1e-9)
+    assert row.verdict == "inconclusive" and "1e10" in row.reason
+    assert drawn.row({"pf": np.zeros(1000)}, reference=1e-4).defect == "bias"
+
+
+@pytest.mark.parametrize("truth", [0.0, 1.0])
+def test_certain_outcomes_pass_and_wrong_ones_do_not(drawn, truth):
+    assert drawn.row(drawn.counts(truth), reference=truth).verdict == "pass"
+    assert drawn.row(drawn.counts(0.5), reference=truth).verdict == "fail"
+
+
+def test_a_wide_tolerance_or_one_wild_trial_earns_no_pass(drawn):
+    rare = {"pf": drawn.rng.poisson(0.02, 1000) * 1e-4}  # twice the truth, yet within 0.2 sigma
+    assert drawn.row(rare, reference=1e-6).verdict == "inconclusive"
+    missed = drawn.normal(5000, cov=0.02, bias=-0.05)["pf"]
+    missed[7] = 0.05
+    row = drawn.row({"pf": missed})
+    assert row.verdict == "inconclusive" and "large weights" in row.reason
+
+
+@pytest.mark.parametrize("status", ["error", "nan", "timeout"])
+def test_one_failed_trial_fails(drawn, status):
+    cell = drawn.normal() | {"status": ["ok"] * 999 + [status], "message": "it\nbroke"}
+    row = drawn.row(cell)
+    assert row.defect == "crash" and f"trial 999, {status}: it broke" in row.reason
+
+
+@pytest.mark.parametrize(
+    "seeds",
+    [np.zeros(1000, int), np.arange(1000) % 500, np.arange(1000) % 10, np.arange(1000) // 3],
+    ids=["one", "two workers", "a cycle", "a clock"],
+)
+def test_shared_seeds_fail(drawn, seeds):
+    assert drawn.row(pick(drawn.normal(), seeds)).defect == "repeats"
+    assert drawn.row(pick(drawn.counts(1.234e-3), seeds), reference=1.234e-3).defect == "repeats"
+
+
+def test_equal_estimates_that_are_no_defect(drawn):
+    ones = np.ones(1000)
+    exact = {"pf": 1e-3 * ones, "low": 1e-3 * ones, "high": 1e-3 * ones}
+    assert drawn.row(exact, reference=1e-3 * (1 + 1e-8)).verdict == "pass"
+    every_sample_fails = {"pf": 1e-3 * ones, "low": 0.996e-3 * ones, "high": 1e-3 * ones}
+    assert drawn.row(every_sample_fails, reference=0.999999e-3).verdict == "pass"
+    stratified = {"pf": 1e-3 * ones[:100]}
+    assert drawn.row(stratified, reference=1.001e-3).verdict == "inconclusive"
+    counts = drawn.counts(1e-3, 3000)
+    assert drawn.row(pick(counts, np.argsort(counts["pf"]))).verdict == "pass"
+
+
+def test_deterministic_methods_are_approximate(drawn):
+    row = drawn.row({"pf": [0.66e-3]}, deterministic=True)
+    assert row.verdict == "approximate" and "-34.0 %" in row.reason
+    search = {"pf": np.full(100, 1.1e-3), "evaluations": 30}
+    assert drawn.row(search).verdict == "approximate"
+    for evaluations in (0, 10_000):
+        assert drawn.row(search | {"evaluations": evaluations}).defect == "repeats"
+
+
+def test_the_error_of_the_reference_is_allowed_for(drawn):
+    cell = drawn.normal(cov=0.02, bias=0.04)
+    assert drawn.row(cell).verdict == "fail"
+    row = drawn.row(cell, reference_se=2e-5)
+    assert row.verdict == "inconclusive" and "better" in row.reason
+    assert drawn.row(drawn.normal(cov=0.02, bias=0.2), reference_se=2e-5).defect == "bias"
+
+
+def test_without_a_reference_intervals_must_still_agree_with_each_other(drawn):
+    assert drawn.row(drawn.normal(), reference=math.nan).verdict == "inconclusive"
+    assert drawn.row(drawn.normal(width=0.7), reference=math.nan).defect == "coverage"
+
+
+def test_warnings_excuse_nothing_and_withholding_earns_no_pass(drawn):
+    row = drawn.row(drawn.normal(bias=0.3) | {"status": "unsure", "message": "they disagree"})
+    assert row.verdict == "fail" and "warned in 1,000 of 1,000" in row.reason
+    counts = drawn.counts(1e-4)["pf"]
+    shy = {
+        "pf": np.where(counts > 0, counts, np.nan),
+        "status": np.where(counts > 0, "ok", "no-failures"),
+    }
+    row = drawn.row(shy, reference=1e-4)
+    assert row.verdict == "inconclusive" and row.withheld == np.sum(counts == 0)
+    cell = drawn.normal(3000)
+    cell["low"][cell["low"] > 1e-3] = cell["low"][::8] = np.nan
+    assert "gave an interval" in drawn.row(cell).reason
