@@ -174,7 +174,9 @@ def _refine(sample: Sampler, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     for _ in range(_MOST_HALVINGS):
         mass, error, rounding = _measure(edges, values)
         beyond, roughness = _beyond(mass), error / mass
-        noisy = (roughness > 0.7 * before) & (error < _NOISE * np.maximum(beyond, _NINE_SIGMA))
+        level = values.max(axis=1) * np.diff(edges) < 4 * mass  # not rough for being steep
+        noisy = level & (roughness > 0.7 * before)
+        noisy &= error < _NOISE * np.maximum(beyond, _NINE_SIGMA)
         split = (error > _AIM * beyond + rounding + _NEGLIGIBLE) & ~noisy
         split &= np.diff(edges) > np.maximum(32 * np.spacing(np.abs(edges[1:])), 1e-300)
         if not split.any() or len(values) + split.sum() > _MOST_PANELS:

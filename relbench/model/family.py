@@ -15,7 +15,7 @@ Moments = tuple[float, float, float, float]
 
 
 class Family(Distribution):
-    """A distribution of a named family. `distribution(d.family, **d.parameters)` rebuilds it.
+    """A distribution that its `family` and `parameters`, which are plain data, identify.
 
     A moment that does not exist is infinite or NaN.
     """

@@ -1,6 +1,7 @@
 """Any distribution of scipy.stats as one of ours, with tails that can be trusted."""
 
 import contextlib
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -68,9 +69,9 @@ def from_scipy(given: Any) -> Family:
         return _classic(family, _numbers(family, arguments))
     if hasattr(given, "icdf") and hasattr(given, "support") and not isinstance(given, type):
         with located(given), _scipy_at_work():
-            if np.ndim(middle := given.median()):
+            if np.ndim(given.median()):
                 raise InputError("describes several variables; give each its own distribution")
-            if hasattr(given, "pmf") and given.pmf(middle) > 0:
+            if any(kind.__name__ == "DiscreteDistribution" for kind in type(given).__mro__):
                 return _enumerated(given, 0.0)
         return ScipyContinuous(given, str(given), {})
     raise InputError(
@@ -171,6 +172,17 @@ class ScipyContinuous(Tabulated):
         support = self.origin + self.unit * lower, self.origin + self.unit * upper
         super().__init__(family, support, **parameters)
         _ = self.transform  # any refusal comes now, where the variable is named
+        if not family.startswith("scipy."):
+            self.parameters["digest"] = self._digest()
+
+    def _digest(self) -> str:
+        """Tells apart distributions that share a name, such as two histograms, on any machine."""
+        u = np.linspace(-8, 8, 257)
+        x = self._integral.invert(special.ndtr(-np.abs(u)), u > 0)
+        spread = np.ptp(self._landmarks()) or 1.0
+        shape = np.round(np.arcsinh((x - x[128]) / spread), 7) + 0.0
+        place = f"{spread:.7g} {np.round(x[128] / spread, 7) + 0.0}"
+        return hashlib.sha256(f"{place} {shape.tolist()}".encode()).hexdigest()[:16]
 
     @cached_property
     def _moments(self) -> Moments:
@@ -213,6 +225,3 @@ class ScipyContinuous(Tabulated):
         with contextlib.suppress(InputError):
             return self._quantiles(special.ndtr(np.arange(-8, 8.1, 0.25)))
         return ()
-
-    def _identity(self) -> object:
-        return super()._identity() if self.family.startswith("scipy.") else id(self)

@@ -57,10 +57,14 @@ class Tabulated(Family):
             z = self._integral.invert(special.ndtr(-np.abs(u)), u > 0)
             return np.clip(self.origin + self.unit * z, least, most)
 
+        grid = exact(np.linspace(-12, 12, 385))
+
         def tolerance(x: np.ndarray) -> np.ndarray:
-            usual = 1e-14 * np.abs(x) + 1e-10 * np.ptp(x, axis=1, keepdims=True)
-            rounding = 2 * np.spacing(np.abs(x)) + 1e-15 * np.abs(x - self.origin)
-            return np.minimum(usual + rounding, np.minimum(x - lower, upper - x) / 2)
+            """About 1e-11 in u, or else the rounding of x."""
+            step = np.diff(grid)[np.searchsorted(grid[1:-1], x)]
+            room = np.minimum(x - lower, upper - x)
+            rounding = 4 * np.spacing(np.abs(x)) + 2e-15 * np.abs(x - self.origin)
+            return np.minimum(1e-10 * np.minimum(step, room) + rounding, room / 2)
 
         return tabulate(exact, tolerance=tolerance)
 
