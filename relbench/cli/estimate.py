@@ -44,6 +44,8 @@ def command(
         print_json(head | plain(estimate) | {"reference": reference} | extra)
         return
     print_table([loaded.name, bound.label], _rows(estimate, reference))
+    if estimate.message:
+        print(f"\n{'Note' if estimate.status == 'ok' else 'Warning'}: {estimate.message}")
     if shares is not None and shares.regions:
         _print_sensitivities(shares)
 
@@ -68,8 +70,7 @@ def _rows(estimate: "Estimate", reference: float) -> list[tuple[str, str]]:
         error = estimate.pf / reference - 1 if reference else math.nan
         off = "" if math.isnan(error) else f" (error {100 * error:+.2f} %)"
         rows.append(("reference", _probability(reference) + off))
-    rows.append(("status", estimate.status))
-    return rows + [("note", estimate.message)] * bool(estimate.message)
+    return [*rows, ("status", estimate.status)]
 
 
 def _print_sensitivities(found: "Sensitivities") -> None:
@@ -85,5 +86,5 @@ def _print_sensitivities(found: "Sensitivities") -> None:
     )
     if len(names) > _MOST_ROWS or len(found.regions) > len(regions):
         print(
-            f"--sensitivities --json has all {len(names)} variables and {len(found.regions)} points."
+            f"--sensitivities --json has all {len(names)} variables, {len(found.regions)} points."
         )

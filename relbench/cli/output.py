@@ -51,4 +51,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     for row in rows:
         table.add_row(*(Text(_cell(value)) for value in row))
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 1000
-    Console(width=width).print(table)
+    console = Console(width=width)
+    with console.capture() as drawn:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in drawn.get().splitlines()))

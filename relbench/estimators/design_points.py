@@ -40,8 +40,8 @@ class DesignPoints:
 
     `status` is "ok"; "no-failures" if the limit state was never crossed; or "unsure" if the points
     are known not to describe the problem. `bulk_crosses` is that last case when ordinary samples
-    cross the limit state far more often than the points imply. `strays` are other points of the limit
-    state, one a row, well clear of every tangent plane.
+    cross the limit state far more often than the points imply. `strays` are other points of the
+    limit state, one a row, well clear of every tangent plane.
     """
 
     points: tuple[DesignPoint, ...]

@@ -1,4 +1,4 @@
-"""Standard normal probabilities of intersections and unions of half-spaces, accurate in the tail."""
+"""Normal probabilities of intersections and unions of half-spaces, accurate in the tail."""
 
 from functools import lru_cache
 

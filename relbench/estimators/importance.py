@@ -29,7 +29,7 @@ _MOST_EXTRA = 16  # centres that are not design points
 def shift_to_centres(
     points: np.ndarray, count: int, centres: np.ndarray, ends: np.ndarray, offset: float
 ) -> None:
-    """Give each centre a run of the points. A uniform `offset` makes each share exact on average."""
+    """Give each centre a run of points. A uniform `offset` makes each share exact on average."""
     first = 0
     for k in range(len(centres)):
         last = min(int(ends[k] * count + offset), count)

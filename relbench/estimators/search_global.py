@@ -63,7 +63,7 @@ class Landscape:
         return np.where(np.isnan(signed), np.inf, signed)
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        """Every constraint: 0 or less on the far side. A NaN is noted and counts as the near side."""
+        """Every constraint: 0 or less on the far side. A NaN is noted, and counts as near."""
         return self._signed(self._raw(z))
 
     def constraints(self, region: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -102,7 +102,9 @@ class Search:
         """Search from `start`, which is `inside` the region or not; True if a new point came."""
         h, known = self.landscape.constraints(region), self.points.setdefault(region, [])
         with np.errstate(all="ignore"):
-            found = descend(h, pull_in(h, start, steps=5) if inside else start, known)
+            # Probes lie on axes of symmetry, along which a search would stop at a saddle.
+            nudge = 0.02 * _unit(np.sin(np.arange(1, start.size + 1) ** 2))
+            found = descend(h, (pull_in(h, start, steps=5) if inside else start) + nudge, known)
             strayed = inside and found.distance > np.linalg.norm(start)
             if not found.smooth or strayed:
                 new = found.smooth and self._keep(known, found)
@@ -162,7 +164,7 @@ class Search:
         self._strays.append(hits[~self.explained(region, hits)][:_MOST_STRAYS])
 
     def strays(self) -> np.ndarray:
-        """Points near the boundary that no tangent region holds: where it curls round the origin."""
+        """Boundary points that no tangent region holds: where it curls round the origin."""
         hits = np.vstack([np.empty((0, self.landscape.dim)), *self._strays])
         hits = hits[np.argsort(np.linalg.norm(hits, axis=1), kind="stable")[:_MOST_STRAYS]]
         for step in (0.25, 0.125, 0.0625, 0.03) if len(hits) else ():

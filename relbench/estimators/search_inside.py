@@ -81,11 +81,14 @@ def _cube_by_descent(h: Constraints, start: np.ndarray) -> np.ndarray | None:
 
 def _cube_contact(h: Constraints, start: np.ndarray) -> tuple[np.ndarray, bool]:
     """From a point on or in the region: the point nearest in the largest coordinate."""
+    solve = _cube_by_sqp if start.size <= _SQP_DIMENSIONS else _cube_by_descent
     with np.errstate(all="ignore"):
-        z = (_cube_by_sqp if start.size <= _SQP_DIMENSIONS else _cube_by_descent)(h, start)
-        if z is not None and np.abs(z).max() <= np.abs(start).max() * (1 + 1e-6):
-            return z, True
-        return creep(h, start * (1 + 1e-6), np.inf), False
+        for crept in (False, True):
+            start = creep(h, start * (1 + 1e-6), np.inf) if crept else start
+            z = solve(h, start)
+            if z is not None and np.abs(z).max() <= np.abs(start).max() * (1 + 1e-6):
+                return z, True
+    return start, False
 
 
 def _inside_points(dim: int, count: int, order: float, rng: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,7 @@ _SAME = 0.05  # closer than this, two design points are one
 
 
 class Nearest(NamedTuple):
-    """A boundary point. Where the boundary is smooth, the region is about normals @ z >= offsets."""
+    """A boundary point. If it is smooth there, the region is about normals @ z >= offsets."""
 
     z: np.ndarray
     normals: np.ndarray

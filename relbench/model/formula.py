@@ -141,11 +141,11 @@ class _Parser:
             return self.call(token, start, depth)
         if token in self.positions:
             return self.add("name", value=self.positions[token])
-        if token in ("pi", "π", "PI", "Pi"):
-            return self.add("number", value=math.pi)
         if self.token == ".":
             self.unexpected("an operator")
-        self.fail(unknown_name("name", token, [*self.positions, "pi"]), start)
+        if token not in ("pi", "π", "PI", "Pi"):
+            self.fail(unknown_name("name", token, [*self.positions, "pi"]), start)
+        return self.add("number", value=math.pi)
 
     def call(self, written: str, start: int, depth: int) -> int:
         name = SYNONYMS.get(written.lower(), written.lower())

@@ -1,0 +1,127 @@
+"""What every built-in method promises, on an ordinary problem and on those that break other tools."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+from relbench import InputError, ModelError, NotApplicableError, Problem, distribution, estimate
+from relbench.estimators.registry import method_names, resolve_method
+
+pytestmark = pytest.mark.parametrize("method", method_names())
+
+
+def normal(mean=0, std=1):
+    return distribution("normal", mean=mean, std=std)
+
+
+U, PAIR = {"U": normal()}, {"U1": normal(), "U2": normal()}
+UNIT = distribution("uniform", lower=0, upper=1)
+LOGNORMAL = distribution("lognormal", mean=1, std=1)
+SCALED = {"A": normal(2e11, 1e10), "B": normal(3e-6, 2e-7)}
+CURVED = "3 - (A - 2e11) / 1e10 + 0.1 * ((B - 3e-6) / 2e-7)^2"
+PLANES = ["1 - U1", "1 + 0.6*U1 - 0.8*U2"]
+HARD = {
+    "origin fails": (Problem({"X": normal(10, 2)}, "X - 12"), 0.84134475),
+    "median fails": (
+        Problem({"X": distribution("lognormal", log_mean=0, log_std=1)}, "X - 1.3"),
+        0.60347969,
+    ),
+    "certain": (Problem({"X": UNIT}, "X - 2"), 1.0),
+    "impossible": (Problem({"X": UNIT}, "X + 1"), 0.0),
+    "unreachable": (Problem(U, "1 + U^2"), 0.0),
+    "plateau": (Problem(U, "min(1, 4 - U)"), 3.1671242e-5),
+    "NaN safe": (Problem({"X": normal(4, 2)}, "sqrt(X) - 1", on_nan="safe"), 0.04405707),
+    "NaN failed": (Problem({"X": normal(4, 2)}, "sqrt(X) - 1", on_nan="failed"), 0.06680720),
+    "no gradient": (Problem(U, "12.25 - U^2"), 4.6525816e-4),
+    "second region": (Problem(U, "min(3 - U, 3.2 + U)"), 2.037036e-3),
+    "correlated": (
+        Problem({"X1": LOGNORMAL, "X2": LOGNORMAL}, "3 - X1*X2", correlations=[("X1", "X2", -0.4)]),
+        1.5026644e-3,
+    ),
+    "lognormal": (
+        Problem({"R": distribution("lognormal", mean=50, std=10)}, "R - 25"),
+        3.3572828e-4,
+    ),
+    "gumbel": (
+        Problem({"S": distribution("gumbel-max", location=20, scale=4)}, "50 - S"),
+        5.5293145e-4,
+    ),
+    "negative mean": (
+        Problem({"S": distribution("gumbel-max", mean=-20, cov=0.1)}, "-10 - S"),
+        9.2065488e-4,
+    ),
+    "far tail": (Problem({"X": distribution("exponential", mean=1)}, "45 - X"), 2.8625186e-20),
+    "badly scaled": (Problem(SCALED, CURVED), 1.0435988e-3),
+    "tiny g": (Problem(SCALED, f"1e-9 * ({CURVED})"), 1.0435988e-3),
+    "unused": (
+        Problem({"X": normal(8, 1), "a": UNIT, "b": UNIT, "c": UNIT}, "X - C", constants={"C": 5}),
+        1.349898e-3,
+    ),
+    "parallel": (Problem(PAIR, PLANES, system="parallel"), 1.7188799e-3),
+    "series": (Problem(PAIR, PLANES), 0.31559163),
+}
+
+
+def test_hard_inputs_get_the_right_answer_or_a_warning(method):
+    """With an interval, right is within five standard errors. Without one the method is an
+    approximation, and may be out by the 30 % that a tangent plane is on the curved problem."""
+    wrong = {}
+    for name, (problem, exact) in HARD.items():
+        with suppress(NotApplicableError):
+            result = estimate(problem, method, 20_000)
+            if math.isnan(result.low):
+                right = result.pf == pytest.approx(exact, rel=0.3, abs=0)
+            else:
+                below, above = result.pf - result.low, result.high - result.pf
+                slack = 1e-6 * exact  # the digits of the exact values
+                right = result.pf - 2.5 * below - slack <= exact <= result.pf + 2.5 * above + slack
+            if not (right if result.status == "ok" else result.message):
+                wrong[name] = result
+    assert wrong == {}
+
+
+def test_nan_is_an_error_that_shows_the_point(method):
+    problem = Problem({"X": normal(4, 2)}, "sqrt(X) - 1")
+    if method == "mean-value":  # it never evaluates a negative X
+        assert estimate(problem, method).status == "unsure"
+        return
+    with pytest.raises(ModelError, match="NaN at X = -"):
+        estimate(problem, method, 20_000)
+
+
+def test_a_python_model_is_counted_honestly_and_gives_the_formulas_answer(method):
+    calls = []
+
+    def model(U1, U2):
+        calls.append(len(U1))
+        return 2.5 - 0.6 * U1 - 0.8 * U2
+
+    result = estimate(Problem(PAIR, model), method, 5000, seed=3)
+    assert result.evaluations + result.setup_evaluations == sum(calls)
+    assert result.evaluations <= 5000 and result.status == "ok"
+    assert result.pf == pytest.approx(ndtr(-2.5), rel=max(0.02, 4 * np.nan_to_num(result.cov)))
+    assert (
+        estimate(Problem(PAIR, "2.5 - 0.6 * U1 - 0.8 * U2"), method, 5000, seed=3).pf == result.pf
+    )
+
+
+@pytest.mark.parametrize("n", [1, 30])
+def test_a_tiny_budget_is_kept_or_refused(method, n):
+    with suppress(NotApplicableError):
+        assert estimate("affine-2d", method, n).evaluations <= n
+
+
+def test_a_target_accuracy_is_met_or_refused(method):
+    if "target_cov" not in resolve_method(method).method.defaults:
+        with pytest.raises(InputError, match="cannot estimate its error"):
+            estimate("affine-2d", method, target_cov=0.1)
+        return
+    result = estimate("affine-2d", method, target_cov=0.1)
+    assert result.status == "ok" and result.cov <= 0.1
+    assert result.pf == pytest.approx(5.77025042391e-4, rel=0.4)
+    assert result.evaluations < 2 * 173_000  # what crude Monte Carlo needs
+    none = estimate(HARD["impossible"][0], method, 20_000, target_cov=0.1)
+    assert none.status != "ok" and none.evaluations <= 20_000
