@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 RUN = """
 import sys, relbench.cli.main as cli
 assert cli.__file__.startswith(sys.argv[1])
-cli.main("run --case affine-2d --method monte-carlo -n 1000 --trials 20 --workers 1 --out out".split())
+cli.main("run --case affine-2d --method monte-carlo --trials 20 --workers 1 --out out".split())
 """
 
 

@@ -13,7 +13,7 @@ from relbench.kernels.boundary import DIM, aligned_rows, block_size, evaluate
 from relbench.kernels.jit import kernel
 from relbench.kernels.maths import normal_cdf, normal_quantile
 from relbench.kernels.streams import fill_normal, fill_uniform
-from relbench.kernels.tables import lookup
+from relbench.kernels.tables import lookup_row
 
 
 @kernel
@@ -34,15 +34,14 @@ def outside_sphere(
     dim, drawn = gate[DIM], given.shape[1] == 0
     rows = aligned_rows(dim + 1, block_size(dim)) if drawn else given
     block = rows.shape[1]
-    work, flat = aligned_rows(2, block), rows.reshape(rows.size)
-    values, factors, radius, points = work[0], work[1], rows[0], rows[1:]
+    work, flat = aligned_rows(3, block), rows.reshape(rows.size)
+    values, factors, radius, points = work[0], work[1], work[2], rows[1:]
     failures = 0
     for done in range(0, n, block):
         count = min(block, n - done)
         if drawn:
             fill_normal(state, flat)
-        for i in range(block):
-            radius[i] = lookup(radii, radius[i])
+        lookup_row(radii.ctypes.data, rows.ctypes.data, block, radius.ctypes.data)
         _squared_lengths(points, dim, factors)
         for i in range(block):
             factors[i] = radius[i] / math.sqrt(factors[i])

@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -53,7 +52,7 @@ class Method:
                 raise InputError(f"{self.name}: {unknown_name('option', written, defaults)}")
             chosen[name] = _read_option(f"{self.name}: {name}", given, defaults[name])
         target = chosen.get(TARGET, 0.5)
-        if not isinstance(target, Real) or not 0 < target < 1:
+        if not isinstance(target, float) or not 0 < target < 1:
             raise InputError(f"{TARGET} must be a number between 0 and 1, not {target!r}")
         return BoundMethod(self, dict(sorted(chosen.items())))
 

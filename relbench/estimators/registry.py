@@ -107,7 +107,8 @@ def resolve_method(
     if isinstance(spec, BoundMethod):
         merged = spec.method.bind({**spec.options, **(options or {})})
         return BoundMethod(spec.method, merged.options, spec.function)
-    found, written = spec, {}
+    found = spec
+    written: dict[str, str] = {}
     name = getattr(getattr(spec, "func", spec), "__name__", type(spec).__name__)
     if isinstance(spec, str):
         name, written = split_options(spec)

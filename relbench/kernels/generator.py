@@ -22,22 +22,16 @@ STATE_SIZE = SCRATCH + 64
 ONE = 0x3FF0000000000000
 _WARM_UP = 12  # steps, as in SFC64's own seeding
 
-#: transform(words, step, extra, scratch): the numbers for one step's words.
-Transform = Callable[[Lanes, Any, Any, Any], Lanes]
 
-
-def vector_filler(transform: Transform) -> Any:
-    """An intrinsic (state, address, steps, extra) that writes LANES numbers a step.
+def _filler(transform: Callable[[Lanes], Lanes]) -> Any:
+    """An intrinsic (state, address, steps) that writes LANES numbers a step.
 
     The state stays in registers; as a loop over arrays, the generator is bound by its stores.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         home = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        out, scratch = (
-            builder.inttoptr(arguments[1], DOUBLE.as_pointer()),
-            builder.gep(home, [I64(SCRATCH)]),
-        )
+        out = builder.inttoptr(arguments[1], DOUBLE.as_pointer())
         slots = [
             cgutils.alloca_once_value(builder, load(builder, home, I64(k), LANES).value)
             for k in range(0, SINGLE, LANES)
@@ -48,35 +42,34 @@ def vector_filler(transform: Transform) -> Any:
             state = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + words, counter + 1
             for slot, lanes in zip(slots, state, strict=True):
                 builder.store(lanes.value, slot)
-            numbers = transform(words, loop.index, arguments[3], scratch)
-            numbers.store(out, builder.mul(loop.index, I64(LANES)))
+            transform(words).store(out, builder.mul(loop.index, I64(LANES)))
         for k, slot in enumerate(slots):
             Lanes(builder, builder.load(slot)).store(home, I64(k * LANES))
         return context.get_dummy_value()
 
-    def typed(_: Any, state: Any, address: Any, steps: Any, extra: Any) -> Any:
-        return types.void(state, types.int64, types.int64, types.int64), generate
+    def typed(_: Any, state: Any, address: Any, steps: Any) -> Any:
+        return types.void(state, types.int64, types.int64), generate
 
     typed.__name__ = typed.__qualname__ = transform.__name__
     return intrinsic(typed)
 
 
-def _words(words: Lanes, *_: Any) -> Lanes:
+def _words(words: Lanes) -> Lanes:
     return words.real()
 
 
-def _uniforms(words: Lanes, *_: Any) -> Lanes:
+def _uniforms(words: Lanes) -> Lanes:
     """The midpoints of 2^52 equal cells: never 0 or 1."""
     return ((words >> 12) | ONE).real() - (1 - 2.0**-53)
 
 
-_write_words, _write_uniforms = vector_filler(_words), vector_filler(_uniforms)
+write_words, _write_uniforms = _filler(_words), _filler(_uniforms)
 
 
 @kernel
 def fill_words(state: np.ndarray, out: np.ndarray) -> None:
     """The raw bits, into a contiguous 64-bit array of whole steps: word i is lane i % LANES's."""
-    _write_words(state, out.ctypes.data, out.size // LANES, 0)
+    write_words(state, out.ctypes.data, out.size // LANES)
 
 
 @kernel
@@ -98,7 +91,7 @@ def next_uniform(state: np.ndarray) -> float:
 @kernel
 def fill_uniform(state: np.ndarray, out: np.ndarray) -> None:
     """Fill a contiguous 1-D array with uniform numbers in (0, 1)."""
-    _write_uniforms(state, out.ctypes.data, out.size // LANES, 0)
+    _write_uniforms(state, out.ctypes.data, out.size // LANES)
     for i in range(out.size // LANES * LANES, out.size):
         out[i] = next_uniform(state)
 
@@ -121,5 +114,5 @@ def seed(state: np.ndarray, low: int, high: int, trial: int) -> None:
         state[i] = 1
     state[SINGLE + 3] = 1
     for _ in range(_WARM_UP):
-        _write_words(state, state.ctypes.data + 8 * SCRATCH, 1, 0)
+        write_words(state, state.ctypes.data + 8 * SCRATCH, 1)
         next_word(state)

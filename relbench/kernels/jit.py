@@ -30,7 +30,9 @@ def kernel(function: Any) -> Any:
 
 def c_function(function: Any, signature: Any) -> Any:
     """Compile `function` now, or load it, as a C function with an `address`."""
-    compiled = CFunc(function, normalize_signature(signature), locals={}, options=dict(OPTIONS))
+    compiled: Any = CFunc(
+        function, normalize_signature(signature), locals={}, options=dict(OPTIONS)
+    )
     compiled._cache = KernelCache(function)
     compiled.compile()
     return compiled

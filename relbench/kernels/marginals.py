@@ -21,7 +21,7 @@ from numba import types
 from relbench.kernels.jit import c_function, kernel
 from relbench.kernels.maths import exp, log, normal_cdf
 from relbench.kernels.pointers import doubles_at
-from relbench.kernels.tables import lookup
+from relbench.kernels.tables import lookup_row
 
 LINEAR, LOGNORMAL, UNIFORM, TRIANGULAR, GUMBEL, POWER, DISCRETE, TABLE = range(8)
 
@@ -116,9 +116,7 @@ def _discrete(parameters: int, source: int, count: int, target: int) -> int:
 
 
 def _table(parameters: int, source: int, count: int, target: int) -> int:
-    p, u, x = doubles_at(parameters), doubles_at(source), doubles_at(target)
-    for i in range(count):
-        x[i] = lookup(p, u[i])
+    lookup_row(parameters, source, count, target)
     return 0
 
 

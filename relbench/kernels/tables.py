@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from relbench.kernels.jit import kernel
+from relbench.kernels.pointers import doubles_at, integers_at
 
 _TERMS = 8
 _PIECE = 3 + _TERMS
@@ -70,16 +71,36 @@ def tabulate(
 
 
 @kernel
-def lookup(table: Any, u: float) -> float:
-    """The tabulated function at u. `table` is the array, or a pointer to it."""
-    if u != u:
-        return u
-    u = min(max(u, table[0]), table[1])
-    at = np.uint64(table[np.uint64(_HEAD + (u - table[0]) * table[2])])
-    while u > table[at]:
-        at += np.uint64(_PIECE)
+def _piece(table: Any, at: Any, u: float) -> float:
+    """By Estrin's scheme, whose short chains let the processor overlap successive points."""
     t = (u - table[at + np.uint64(1)]) * table[at + np.uint64(2)]
-    total = table[at + np.uint64(_PIECE - 1)]
-    for k in range(_PIECE - 2, 2, -1):
-        total = total * t + table[at + np.uint64(k)]
-    return total
+    square = t * t
+    a = table[at + np.uint64(3)] + t * table[at + np.uint64(4)]
+    b = table[at + np.uint64(5)] + t * table[at + np.uint64(6)]
+    c = table[at + np.uint64(7)] + t * table[at + np.uint64(8)]
+    d = table[at + np.uint64(9)] + t * table[at + np.uint64(10)]
+    return a + square * b + square * square * (c + square * d)
+
+
+@kernel
+def lookup_row(address: int, source: int, count: int, target: int) -> None:
+    """The tabulated function at `count` numbers, all by address. Three passes beat one loop."""
+    table, u, x, starts = (
+        doubles_at(address),
+        doubles_at(source),
+        doubles_at(target),
+        integers_at(target),
+    )
+    lower, upper, per_unit = table[0], table[1], table[2]
+    for i in range(count):
+        within = min(u[i], upper) if u[i] > lower else lower
+        starts[i] = np.int32(_HEAD + (within - lower) * per_unit)
+    for i in range(count):
+        at = np.int64(table[starts[i]])
+        while u[i] > table[at]:
+            at += _PIECE
+        starts[i] = at
+    for i in range(count):
+        value = u[i]
+        value = lower if value < lower else value
+        x[i] = _piece(table, np.uint64(starts[i]), upper if value > upper else value)

@@ -95,7 +95,7 @@ def _jitted_loop(function: Any, dim: int, positions: tuple[int, ...] | None) -> 
 
 
 def _doubles(address: int, size: int) -> np.ndarray:
-    return np.frombuffer((ctypes.c_double * size).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * size).from_address(address)))
 
 
 class LimitState:
@@ -104,7 +104,7 @@ class LimitState:
     def __init__(self, definition: Any, variables: tuple[str, ...], constants: tuple[str, ...]):
         self.dim, self.names = len(variables), variables + constants
         self.vectorized = definition.vectorized if isinstance(definition, Model) else True
-        self.source = definition.function if isinstance(definition, Model) else definition
+        self.source: Any = definition.function if isinstance(definition, Model) else definition
         self.formula: Formula | None = None
         self._address: int | None = None
         self._code: Any = None
@@ -169,8 +169,8 @@ class LimitState:
         """The function at the columns of `rows`. It gets a copy, which it may keep or change."""
         count = rows.shape[1]
         if not self.vectorized or self._code is not None:
-            values = [self._call(point, point.tolist(), constants) for point in rows.T.copy()]
-            return np.concatenate([self._checked(value, 1) for value in values])
+            singly = (self._call(point, point.tolist(), constants) for point in rows.T.copy())
+            return np.concatenate([self._checked(value, 1) for value in singly])
         if self._whole and count == self.dim > 1 and not self._shape_checked:
             # On a square block, x[0] - x[1] has the right shape and the wrong values.
             return np.concatenate(

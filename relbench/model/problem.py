@@ -226,7 +226,7 @@ class Problem:
 
     def _cross(self, given: ArrayLike, flags: int) -> np.ndarray:
         points = self._points(given)
-        columns = np.require(points.reshape(-1, self.dim).T, requirements="CWA")
+        columns = np.require(points.reshape(-1, self.dim).T, requirements=["C", "W", "A"])
         rows = len(self.limit_states) if flags & boundary.COMPONENTS else 1
         out = np.empty((self.dim if flags & boundary.TRANSFORM_ONLY else rows, columns.shape[1]))
         with self._ledger.lock:

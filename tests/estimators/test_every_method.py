@@ -1,4 +1,4 @@
-"""What every built-in method promises, on an ordinary problem and on those that break other tools."""
+"""What every built-in method promises, also on the problems that break other tools."""
 
 import math
 from contextlib import suppress

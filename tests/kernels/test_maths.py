@@ -7,7 +7,7 @@ from scipy import special
 
 from relbench.kernels.jit import kernel
 from relbench.kernels.maths import exp, log, normal_cdf, normal_quantile
-from relbench.kernels.tables import lookup, tabulate
+from relbench.kernels.tables import lookup_row, tabulate
 
 EPS = np.finfo(float).eps
 RNG = np.random.default_rng(1)
@@ -60,6 +60,7 @@ def test_normal_cdf_keeps_its_relative_accuracy_in_the_far_tail():
 )
 def test_tables_meet_their_tolerance_at_kinks_and_over_many_decades(function):
     table, u = tabulate(function), np.append(RNG.uniform(-12, 12, 3000), [-12, 12, 0.3])
-    np.testing.assert_allclose([lookup(table, v) for v in u], function(u), rtol=1e-12, atol=1e-14)
-    assert lookup(table, 99.0) == pytest.approx(function(12.0), rel=1e-12)
-    assert np.isnan(lookup(table, np.nan))
+    u = np.append(u, [99, -np.inf, np.nan])
+    x = np.empty_like(u)
+    lookup_row(table.ctypes.data, u.ctypes.data, u.size, x.ctypes.data)
+    np.testing.assert_allclose(x, function(np.clip(u, -12, 12)), rtol=1e-12, atol=1e-14)

@@ -71,6 +71,14 @@ def test_the_ziggurats_layers_have_equal_areas():
     assert edges[0] * heights[1] == pytest.approx(base, rel=1e-14)
 
 
+def test_the_chord_test_never_overrules_the_curve():
+    edges, share = ziggurat.EDGES[1:, None], np.linspace(0, 1, 21)
+    heights = np.exp(-(edges**2) / 2)
+    curve = np.sqrt(-2 * np.log(heights[:-1] + share * np.diff(heights, axis=0)).clip(max=0))
+    chord = edges[:-1] + share * np.diff(edges, axis=0)
+    assert np.all(np.abs(curve - chord).max(axis=1) <= ziggurat._SLACK[1:])
+
+
 def test_lanes_steps_and_neighbouring_trials_are_uncorrelated():
     trials = 20_000
     first = np.array([_draw(fill_normal, 48, Stream(cell_key(5), t)) for t in range(trials + 1)])
