@@ -29,6 +29,7 @@ _EXPORTS = {
     "study.merge": ["merge_results"],
     "study.verification": ["verify"],
     "study.comparison": ["compare"],
+    "study.baseline": ["write_baseline"],
     "report.write": ["write_report"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -159,7 +159,10 @@ def _as_estimate(returned: Any) -> Estimate:
 def bind_function(
     function: Callable[..., Any], name: str, options: Mapping[str, Any] | None = None
 ) -> BoundMethod:
-    """A user's `function(problem, n, rng)` as a method. Its further parameters are options."""
+    """A user's `function(problem, n, rng)` as a method. Its further parameters are options.
+
+    A function with the attribute `deterministic = True` runs once in a study.
+    """
     try:
         signature = inspect.signature(function)
     except (TypeError, ValueError):
@@ -178,5 +181,5 @@ def bind_function(
         [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in extra.items()]
     )
     summary = (inspect.getdoc(function) or "").partition("\n")[0]
-    method = Method(name, summary, prepare)
+    method = Method(name, summary, prepare, bool(getattr(function, "deterministic", False)))
     return BoundMethod(method, method.bind(options).options, function)

@@ -15,6 +15,7 @@ _LAST_SHELL = 12.0
 _MOST_POINTS = 32  # in one region; more than this suggests a ring or a sphere
 _MOST_CREEPS = 6
 _MOST_STRAYS = 48
+_AXIS_NUMBERS = 1 << 20  # a cap on memory, which lets every axis be probed up to 1024 variables
 _APART = math.cos(math.radians(20))
 
 
@@ -182,7 +183,7 @@ def _directions(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
     if dim <= 2:
         angles = np.linspace(0, 2 * np.pi, 2 if dim == 1 else 4 * max(count // 8, 2), False)
         return np.column_stack([np.cos(angles), np.sin(angles)])[:, :dim]
-    half = np.vstack([np.eye(min(dim, 1024), dim), _unit(rng.standard_normal((count // 2, dim)))])
+    half = np.vstack([np.eye(min(dim, _AXIS_NUMBERS // dim), dim), _unit(rng.standard_normal((count // 2, dim)))])
     return np.vstack([half, -half])
 
 
