@@ -1,0 +1,77 @@
+"""System files, and finding a system from its name or path."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from relbench.control.examples import BUILT_IN, random_system
+from relbench.control.system import UncertainSystem
+from relbench.errors import InputError, unknown_name
+from relbench.model.case_files import read_variables
+from relbench.model.code import load_function
+from relbench.model.documents import (
+    as_flag,
+    as_number,
+    as_text,
+    located,
+    match_keys,
+    named_entries,
+    read_toml,
+)
+from relbench.model.limit_states import Model
+from relbench.model.nataf import correlation_pairs
+
+_REQUIRED = ("variables", "transfer_function")
+_KEYS = ("format", "name", "description", "correlations", "constants", *_REQUIRED)
+
+
+def load_system(system: str | os.PathLike[str] | UncertainSystem) -> UncertainSystem:
+    """A system from a built-in name, such as "missile" or "random-8", or from a file's path."""
+    if isinstance(system, UncertainSystem):
+        return system
+    if not isinstance(system, str | os.PathLike):
+        raise InputError(f"a system is a name, a path or an UncertainSystem, not {system!r:.60}")
+    text = os.fspath(system).strip()
+    if isinstance(system, str):
+        name = re.sub(r"[\s_]+", "-", text.casefold())
+        if name in BUILT_IN:
+            return BUILT_IN[name]()
+        if size := re.fullmatch(r"random-([0-9]{1,9})", name):
+            return random_system(int(size[1]))
+    path = Path(os.path.expanduser(text))
+    if os.path.isfile(path) or path.suffix.lower() == ".toml" or re.search(r"[/\\]", text):
+        return _read_system(path)
+    if os.path.isfile(f"{path}.toml"):
+        raise InputError(f"unknown system {text!r}; did you mean the file '{text}.toml'?")
+    raise unknown_name("system", text, [*BUILT_IN, "random-8"])
+
+
+def _read_system(path: Path) -> UncertainSystem:
+    with located(path):
+        document = match_keys(read_toml(path), _KEYS, required=_REQUIRED)
+        variables = read_variables(document["variables"])
+        with located("correlations"):
+            correlations = correlation_pairs(variables, document.get("correlations"))
+        constants = named_entries(document.get("constants", {}), "constants")
+        with located("transfer_function"):
+            model = _model(document["transfer_function"], path.parent)
+        return UncertainSystem(
+            variables,
+            constants={k: as_number(value, f"constants.{k:.60}") for k, value in constants.items()},
+            correlations=correlations,
+            name=as_text(document.get("name", path.stem), "name") or path.stem,
+            description=document.get("description", ""),
+            **model,
+        )
+
+
+def _model(table: object, base: Path) -> dict[str, Any]:
+    given = match_keys(table, ["numerator", "denominator", "python", "vectorized"])
+    if given.keys() == {"numerator", "denominator"}:
+        return given
+    if given.keys() - {"vectorized"} != {"python"}:
+        raise InputError('give numerator and denominator as lists, or else python = "model.py:f"')
+    function = load_function(as_text(given["python"], "python").replace("\\", "/"), base)
+    vectorized = as_flag(given.get("vectorized", False), "vectorized")
+    return {"model": Model(function, vectorized=vectorized)}
