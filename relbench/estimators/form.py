@@ -1,6 +1,6 @@
 """FORM: the limit state replaced by its tangent planes at the design points.
 
-It is exact for planes in standard normal space, and has no interval. Spot checks catch gross errors.
+It is exact for planes in standard normal space, and has no interval. Spot checks find gross errors.
 """
 
 import math
@@ -11,6 +11,7 @@ from relbench.estimators.design_points import STARTS, DesignPoints, design_point
 from relbench.estimators.importance import from_design_points
 from relbench.estimators.intervals import complement
 from relbench.estimators.method import Method, Run
+from relbench.estimators.plane_shares import variance_shares
 from relbench.estimators.result import Estimate
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
@@ -66,11 +67,19 @@ def _spot_checked(problem: Problem, found: DesignPoints, estimate: Estimate) -> 
     )
 
 
-def prepare(problem: Problem, *, starts: int = STARTS) -> Run:
-    found = design_points(problem, starts=starts)
+def checked_first_order(problem: Problem, found: DesignPoints, starts: int) -> Estimate:
+    """With the spot check, unless one start asks for the classical method at its classical cost."""
     estimate = first_order(problem, found)
     if starts > 1 and estimate.status == "ok":
-        estimate = _spot_checked(problem, found, estimate)
+        return _spot_checked(problem, found, estimate)
+    return estimate
+
+
+def prepare(problem: Problem, *, starts: int = STARTS) -> Run:
+    found = design_points(problem, starts=starts)
+    estimate = checked_first_order(problem, found, starts)
+    shares = variance_shares(problem, found)
+    estimate = estimate.updated(details={**estimate.details, "sensitivities": shares})
     return lambda problem, n, stream: estimate
 
 

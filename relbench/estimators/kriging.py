@@ -15,7 +15,7 @@ from relbench.estimators.gaussian_process import GaussianProcess, Shape, fit_sha
 from relbench.estimators.intervals import complement
 from relbench.estimators.method import Method, Run
 from relbench.estimators.population import Mixture, draw, follow
-from relbench.estimators.result import Z, Estimate
+from relbench.estimators.result import Estimate, Z
 from relbench.estimators.surrogate_design import (
     NEGLIGIBLE,
     REACH,
@@ -31,24 +31,24 @@ _REMEMBERED = 16  # fresh points whose errors calibrate the surrogate's standard
 
 
 class Surrogate:
-    """A process for each surface of a design, widened by the errors that it made on fresh points."""
+    """A process for each surface of a design, widened by its errors on fresh points."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self._processes: list[GaussianProcess] = []
+        self.processes: list[GaussianProcess] = []
         self._errors = np.empty((0, design.values.shape[1]))
         self._seen = self._tuned = 0
 
     def update(self) -> None:
         """Learn the design's new points."""
         points, values = self.design.points, self.design.values
-        shapes: list[Shape | None] = [p.shape for p in self._processes] or [None] * values.shape[1]
-        if self._processes and len(points) > self._seen:
+        shapes: list[Shape | None] = [p.shape for p in self.processes] or [None] * values.shape[1]
+        if self.processes and len(points) > self._seen:
             self._errors = np.vstack([self._errors, self._fresh_errors(points, values)])
         if len(points) >= 1.2 * self._tuned:
             shapes = [fit_shape(points, *pair) for pair in zip(values.T, shapes, strict=True)]
             self._tuned = len(points)
-        self._processes = [
+        self.processes = [
             GaussianProcess(points, column, shape)
             for column, shape in zip(values.T, shapes, strict=True)
             if shape
@@ -57,17 +57,14 @@ class Surrogate:
 
     def _fresh_errors(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         errors = []
-        for process, column in zip(self._processes, values.T, strict=True):
+        for process, column in zip(self.processes, values.T, strict=True):
             mean, deviation = process.predict(points[self._seen :])
             errors.append((process.shape.warp(column[self._seen :]) - mean) / deviation)
         return np.clip(np.transpose(errors), -10, 10)
 
-    def mean(self, u: np.ndarray) -> np.ndarray:
-        return np.column_stack([process.mean(u) for process in self._processes])
-
     def classify(self, u: np.ndarray) -> np.ndarray:
         """The chance of the rarer outcome, from the surface that decides it."""
-        scores = np.column_stack([np.divide(*p.predict(u)) for p in self._processes])
+        scores = np.column_stack([np.divide(*p.predict(u)) for p in self.processes])
         if len(self._errors):
             scores /= np.maximum(np.sqrt(np.mean(self._errors[-_REMEMBERED:] ** 2, axis=0)), 1)
         return special.ndtr(-self.design.combine(scores))[:, None]
@@ -102,6 +99,8 @@ def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Le
             break
         if doubt > tolerance:
             design.refine(population, wrong, batch_size(design))
+        elif probability <= NEGLIGIBLE and design.found:
+            mixture = design.recover()
         elif probability > NEGLIGIBLE and not design.found:
             design.refine(population, population.chance, 2)
         elif not 0.8 < probability / explored_at < 1.25 or (

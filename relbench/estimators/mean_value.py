@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, special
 
 from relbench.errors import NotApplicableError
-from relbench.estimators.differences import value_and_gradient
+from relbench.estimators.differences import Function, value_and_gradient
 from relbench.estimators.half_spaces import intersection_probability, union_probability
 from relbench.estimators.least_distance import least_distance
 from relbench.estimators.method import Method, Run
@@ -62,18 +62,29 @@ def _disagreement(problem: Problem, pf: float, predicted: np.ndarray) -> str:
         return f"linearising at the predicted failure point gives {second:.3g} instead"
 
     for k, name in enumerate(problem.limit_states):
-        minor = problem.system == "series" and special.ndtr(-offsets[k]) < _TOLERATED * pf
+        if problem.system == "series" and special.ndtr(-offsets[k]) < _TOLERATED**2 * pf:
+            continue
         g, distance = far_side(problem, name, offsets[k] < 0), abs(offsets[k])
         outward = -normals[k] if offsets[k] < 0 else normals[k]
         tangents = linalg.null_space(outward[None]).T
-        if not minor and len(tangents):
+        if len(tangents):
             ratio = misfit(g, distance, outward, np.zeros(len(tangents)), tangents)
             if not abs(ratio - 1) <= _TOLERATED:
                 return "the limit state is curved near the predicted failure point"
-        # As far out as a region on the other side would still add a tenth.
-        if not minor and g(-math.sqrt(distance**2 + 4.6) * outward[None])[0] <= 0:
-            return "g also changes sign on the opposite side of the means"
+        if _crosses_elsewhere(g, distance, outward):
+            return "g also changes sign away from the predicted failure point"
     return ""
+
+
+def _crosses_elsewhere(g: Function, distance: float, outward: np.ndarray) -> bool:
+    """Whether a probe contradicts the plane: just behind it, or on a shell and well before it."""
+    if (g(np.outer(distance + np.array([0.5, 2]) / max(distance, 1.5), outward)) > 0).any():
+        return True
+    directions = np.random.default_rng(0).standard_normal((min(4 * outward.size, 32), outward.size))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions = np.vstack([outward, np.eye(outward.size), directions])
+    probes = (distance + 2.5) * np.vstack([directions, -directions])
+    return bool((g(probes[probes @ outward < distance - 0.5]) <= 0).any())
 
 
 def mean_value(problem: Problem) -> Estimate:

@@ -10,7 +10,7 @@ from scipy import special
 from relbench.errors import NotApplicableError, unknown_name
 from relbench.estimators.intervals import binomial_estimate, clopper_pearson
 from relbench.estimators.point_kernels import fill_block
-from relbench.estimators.result import Z, Estimate
+from relbench.estimators.result import Estimate, Z
 from relbench.kernels.streams import Stream, fill_uniform
 
 KINDS = ("latin-hypercube", "hammersley", "halton", "sobol")  # in the order of the kernels' codes

@@ -19,7 +19,7 @@ Classifier = Callable[[np.ndarray], np.ndarray]
 
 _SCOUTS = np.array([1.0, 2.0, 4.0])  # standard deviations of the normals around the origin
 _SCOUT_SHARES = np.array([0.05, 0.12, 0.05])
-_CENTRES = 12
+_CENTRES = 12  # and one more for each variable
 _ENOUGH = 50  # effective points, before the centres count as settled
 _CHUNK = 1024  # points classified at a time, to stay in cache
 
@@ -116,9 +116,9 @@ def _effective(mass: np.ndarray) -> float:
 
 def _cluster(points: np.ndarray, mass: np.ndarray, rng: np.random.Generator) -> Mixture:
     """k-means from far-apart seeds, so that a small region keeps a centre of its own."""
-    points = points[resample(mass, 512, rng)]
-    centres = np.vstack([points[:1], farthest(points, points[:1], _CENTRES - 1)])
-    for _ in range(3):
+    points = points[resample(mass, 768, rng)]
+    centres = np.vstack([points[:1], farthest(points, points[:1], _CENTRES + points.shape[1] - 1)])
+    for _ in range(4):
         members = distances(points, centres).argmin(axis=1) == np.arange(len(centres))[:, None]
         members = members[members.any(axis=1)]
         counts = members.sum(axis=1)

@@ -25,13 +25,14 @@ from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
 
 _POPULATION, _FINAL_POPULATION = 4096, 1 << 17
+_KNEES = np.array([1e15, 2, 0.5, 0.1, 1e-2, 1e-3, 1e-4])  # in units of a typical value of g
 _BAND = 0.1  # the share of the probability, next to the boundary, where new points go
 
 
 class Surface:
     """Interpolates each of a design's columns. Cross terms come in once the points allow them.
 
-    Each column is compressed by asinh or not, whichever has the smaller leave-one-out error.
+    Each column is compressed by asinh beyond the knee with the least leave-one-out error.
     """
 
     def __init__(self, design: Design) -> None:
@@ -47,14 +48,12 @@ class Surface:
         inverse = np.linalg.inv(system)[:, :count]
         self._knees, columns = [], []
         for values in design.values.T:
-            near = np.argsort(np.abs(values))[: count // 2]
-            # Rippa's rule gives the leave-one-out errors.
-            errors = {
-                knee: np.abs(inverse[near] @ _warp(values, knee) / inverse[near, near]).mean()
-                for knee in (1e15, 2.0, 0.3)
-            }
-            self._knees.append(min(errors, key=errors.__getitem__))
-            columns.append(inverse @ _warp(values, self._knees[-1]))
+            warped = _warp(values[:, None], _KNEES)
+            weights = inverse @ warped
+            errors = np.abs(weights[:count] / np.diag(inverse)[:, None])  # Rippa's rule
+            best = np.mean(errors / (errors + np.abs(warped) + 1e-300), axis=0).argmin()
+            self._knees.append(_KNEES[best])
+            columns.append(weights[:, best])
         self._weights = np.column_stack(columns)
 
     def _basis(self, u: np.ndarray) -> np.ndarray:
@@ -73,7 +72,7 @@ class Surface:
         return self._design.combine(truth) - self.classify(self._design.points[-fresh:])[:, 1]
 
 
-def _warp(values: np.ndarray, knee: float | np.ndarray) -> np.ndarray:
+def _warp(values: np.ndarray, knee: np.ndarray) -> np.ndarray:
     return knee * np.arcsinh(values / knee)
 
 
@@ -86,20 +85,23 @@ def _band(population: Population, probability: float) -> tuple[np.ndarray, float
     return sizes <= width, float(width)
 
 
-def _refine(design: Design, tolerance: float, stream: Stream) -> tuple[Surface, Mixture, str]:
+def _refine(design: Design, tolerance: float, stream: Stream) -> tuple[Surface, Mixture, bool]:
     """Until fresh points agree twice running, with a search for missed regions in between."""
     mixture, explored_at, agreed = Mixture.at_origin(design.points.shape[1]), math.inf, 0
+    settled = False
     for _ in range(design.left + 1):
         surface = Surface(design)
         mixture, population = follow(mixture, surface.classify, _POPULATION, stream)
         probability = max(float(population.weights @ population.chance), NEGLIGIBLE)
         steady = 0.8 < probability / explored_at < 1.25
         lost = probability <= NEGLIGIBLE
-        if steady and (design.radius >= REACH if lost else agreed >= 2):
-            design.check_undefined(probability)
-            contradicted = lost and design.found
-            return surface, mixture, "lost a failure region that was seen" * contradicted
         if design.left <= 0:
+            break
+        if lost and design.found:
+            mixture = design.recover()
+            continue
+        if steady and (design.radius >= REACH if lost else agreed >= 2):
+            settled = True
             break
         if lost or (agreed and not steady):
             design.explore(probability, mixture)
@@ -111,7 +113,7 @@ def _refine(design: Design, tolerance: float, stream: Stream) -> tuple[Surface, 
         moved = np.abs(surface.errors(fresh)).mean() * _BAND / 2 if fresh else 0.0
         agreed = agreed + 1 if moved <= tolerance * width else 0
     design.check_undefined(probability)
-    return surface, mixture, f"had not settled after {len(design.points)} points"
+    return surface, mixture, settled
 
 
 def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.02) -> Run:
@@ -120,7 +122,7 @@ def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.02)
     def run(problem: Problem, n: int, _: Stream) -> Estimate:
         stream = Stream(cell_key("response-surface"))
         design = Design(problem, min(n, max_points), 3 * problem.dim + 8, stream.rng)
-        surface, mixture, fault = _refine(design, tolerance, stream)
+        surface, mixture, settled = _refine(design, tolerance, stream)
         if not design.found:
             return design.nothing_found()
         population = draw(mixture, surface.classify, _FINAL_POPULATION, stream)
@@ -128,7 +130,8 @@ def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.02)
         estimate = Estimate(min(probability, 1.0), details={"points": len(design.points)})
         if design.origin_fails:
             estimate = complement(estimate)
-        if fault:
+        if not settled:
+            fault = f"had not settled after {len(design.points)} points"
             advice = "raise n and max_points, or, if g is not smooth, use subset"
             return estimate.noting(f"the surface {fault}; {advice}", "not-converged")
         if error > 0.05 * probability:

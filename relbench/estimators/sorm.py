@@ -15,7 +15,7 @@ from scipy import integrate, linalg, optimize, special
 from relbench.errors import NotApplicableError, unknown_name
 from relbench.estimators.design_points import STARTS, DesignPoint, design_points
 from relbench.estimators.differences import Function, hessian, value_and_gradient
-from relbench.estimators.form import first_order
+from relbench.estimators.form import checked_first_order, first_order
 from relbench.estimators.method import Method, Run
 from relbench.estimators.result import Estimate
 from relbench.model.problem import Problem
@@ -50,7 +50,7 @@ def correction(formula: str, beta: float, curvatures: np.ndarray) -> float:
 
 
 def paraboloid_correction(beta: float, curvatures: np.ndarray) -> float:
-    """P[Z >= beta + sum k Y^2 / 2] / Phi(-beta) exactly, by an integral through the saddle point."""
+    """P[Z >= beta + sum k Y^2 / 2] / Phi(-beta) exactly, by a saddle-point contour integral."""
 
     def exponent(s: complex) -> complex:
         return s * s / 2 - s * beta - np.log(1 + s * curvatures).sum() / 2 - np.log(s)
@@ -151,7 +151,7 @@ def second_order(problem: Problem, formula: str, starts: int) -> Estimate:
     relevant = np.maximum(masses, corrected) >= _RELEVANT * corrected.sum()
     pairs = zip(found.points, corrected.tolist(), strict=True)
     points = tuple(replace(point, probability=mass) for point, mass in pairs)
-    estimate = first_order(problem, replace(found, points=points))
+    estimate = checked_first_order(problem, replace(found, points=points), starts)
     estimate = estimate.updated(
         pf=math.nan if np.isnan(factors[relevant]).any() else estimate.pf,
         details={

@@ -14,7 +14,7 @@ MOST_VARIABLES = 20
 MOST_POINTS = 2000
 REACH = 12.0  # a region farther from the origin is not looked for
 NEGLIGIBLE = float(special.ndtr(-REACH))
-_MOST_SURFACES = 8  # with more limit states than this, one surrogate serves the whole system
+_MOST_SURFACES = 32
 
 
 def check_options(problem: Problem, max_points: int, tolerance: float) -> None:
@@ -25,6 +25,10 @@ def check_options(problem: Problem, max_points: int, tolerance: float) -> None:
     if problem.dim > MOST_VARIABLES:
         raise NotApplicableError(
             f"a surrogate cannot cover {problem.dim} variables; the limit is {MOST_VARIABLES}"
+        )
+    if len(problem.limit_states) > _MOST_SURFACES:
+        raise NotApplicableError(
+            f"each limit state needs a surrogate of its own; the limit is {_MOST_SURFACES}"
         )
 
 
@@ -62,10 +66,7 @@ class Design:
     @property
     def values(self) -> np.ndarray:
         """With infinities made finite, and a plateau at zero moved into the failure domain."""
-        values = self._values
-        if values.shape[1] > _MOST_SURFACES:
-            values = self._system(values)[:, None]
-        values = values.copy()
+        values = self._values.copy()
         for column in values.T:
             first = column[: self._first]  # so that the unit does not change as points are added
             sizes = np.abs(first[np.isfinite(first) & (first != 0)])
@@ -78,7 +79,11 @@ class Design:
     @property
     def found(self) -> bool:
         """Whether the true model has shown both outcomes."""
-        return bool(((self._system(self._values) <= 0) != self.origin_fails).any())
+        return len(self._crossed) > 0
+
+    @property
+    def _crossed(self) -> np.ndarray:
+        return self.points[(self._system(self._values) <= 0) != self.origin_fails]
 
     @property
     def radius(self) -> float:
@@ -107,16 +112,27 @@ class Design:
         return self.add(farthest(candidates, self.points, count))
 
     def explore(self, probability: float, mixture: Mixture) -> int:
-        """Look for a missed region: opposite the known ones, and in the gaps of a shell.
+        """Test the surrogate away from its boundary: in, behind and opposite the known regions.
 
-        A region that starts beyond that shell has under a hundredth of `probability`.
+        Then in the gaps of a shell, beyond which a region has under a hundredth of `probability`.
+        The shell is thicker in many variables, where a point has little reach in any one direction.
         """
         dim = self.points.shape[1]
         radius = min(0.5 - special.ndtri(min(probability, 0.5) / 100), self.radius + 3)
         known = mixture.centres[np.linalg.norm(mixture.centres, axis=1) > 0]
-        mirrored = -radius * known / np.linalg.norm(known, axis=1, keepdims=True)
-        added = self.add(farthest(mirrored, self.points, 2)) if len(known) else 0
-        return added + self.add(self._shell(min(4 * dim, 2 * dim + 6), radius, radius + 1))
+        added = 0
+        if len(known):
+            sizes = np.linalg.norm(known, axis=1, keepdims=True)
+            for targets in (known * (1 + 0.4 / sizes), -radius * known / sizes):
+                added += self.add(farthest(targets, self.points, 2))
+        return added + self.add(self._shell(4 * dim, radius, radius + max(1, dim / 2.5)))
+
+    def recover(self) -> Mixture:
+        """Add points inwards of the nearest crossing, whose region the surrogate has lost."""
+        nearest = self._crossed[np.linalg.norm(self._crossed, axis=1).argmin()]
+        noise = 0.05 * self._rng.standard_normal((4, len(nearest)))
+        self.add(np.outer([0.5, 0.7, 0.85, 1.0], nearest) + noise)
+        return Mixture(nearest[None], np.ones(1))
 
     def check_undefined(self, probability: float) -> None:
         """Raise the model's error for a NaN that was passed over, if it is near enough to count."""
@@ -126,7 +142,12 @@ class Design:
                 self._problem.g(self._undefined[radii.argmin()])
 
     def caution(self, estimate: Estimate, probability: float) -> Estimate:
-        """Warn if g is infinite with the origin's sign, where a thin region can hide beside it."""
+        """Warn if g steps across zero, or is infinite where a thin region could hide beside it."""
+        system = self._system(self._values)
+        sides = system[system > 0], -system[system <= 0]
+        if self.found and any(np.count_nonzero(side == side.min()) > 1 for side in sides):
+            reason = "g crosses zero in a step, which a surrogate cannot follow"
+            return estimate.noting(f"{reason}; use a sampling method", "unsure")
         masked = (self._values == (-np.inf if self.origin_fails else np.inf)).any(axis=1)
         radius = np.linalg.norm(self.points[masked], axis=1).min(initial=np.inf)
         if special.ndtr(-radius) > 1e-3 * probability:

@@ -5,13 +5,15 @@ that of the importance weights. As with any importance sampling, a region that t
 missed altogether is all but never sampled.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from relbench.estimators import monte_carlo
 from relbench.estimators.design_points import design_points
-from relbench.estimators.importance import around
+from relbench.estimators.gaussian_process import GaussianProcess
+from relbench.estimators.importance import around, mixture
 from relbench.estimators.intervals import binomial_estimate
 from relbench.estimators.kriging import Learned, learn
 from relbench.estimators.method import Method, Run, Tallied
@@ -21,41 +23,45 @@ from relbench.kernels.streams import Stream, cell_key
 from relbench.model.families import distribution
 from relbench.model.problem import Problem
 
-# Shares of the samples. The rest go to the design points.
-_POPULATION_SHARE = 0.5  # where the surrogate's probability lies, which covers curved regions
-_TOO_MUCH_DOUBT = 0.5
+# Half the samples go where the surrogate's probability lies, which covers curved regions.
+_POPULATION_SHARE = 0.5
 
 
-def _centres(learned: Learned) -> tuple[np.ndarray, np.ndarray, int]:
-    """The surrogate's design points, then its population's centres; and the count of the former."""
-    surrogate, mixture = learned.surrogate, learned.mixture
+def _limit_state(process: GaussianProcess) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda points: process.mean(points)
+
+
+def _centres(learned: Learned) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Centres to sample around, their shares, and the surrogate's design points."""
+    surrogate, population = learned.surrogate, learned.mixture
     normal = distribution("normal", mean=0, std=1)
-    variables = {f"u{i}": normal for i in range(mixture.centres.shape[1])}
-    found = design_points(
-        Problem(variables, lambda points: surrogate.design.combine(surrogate.mean(points))),
-        starts=6,
-    )
+    variables = {f"u{i}": normal for i in range(population.centres.shape[1])}
+    surfaces = [_limit_state(process) for process in surrogate.processes]
+    system = "parallel" if surrogate.design.needs_all else "series"
+    found = design_points(Problem(variables, surfaces, system=system), starts=6)
     if not found.points or found.origin_fails:
-        return mixture.centres, mixture.shares, 0
-    masses = np.sqrt([point.probability + 1e-308 for point in found.points])
-    shares = (1 - _POPULATION_SHARE) * masses / masses.sum(), _POPULATION_SHARE * mixture.shares
-    centres = np.vstack([[point.u for point in found.points], mixture.centres])
-    return centres, np.concatenate(shares), len(masses)
+        return population.centres, population.shares, []
+    centres, shares = mixture(found)
+    return (
+        np.vstack([centres, population.centres]),
+        np.concatenate([(1 - _POPULATION_SHARE) * shares, _POPULATION_SHARE * population.shares]),
+        [point.u for point in found.points],
+    )
 
 
 def _crude(note: str, failures: int, n: int) -> Estimate:
     return binomial_estimate(failures, n).noting(f"{note}, so this is crude Monte Carlo")
 
 
-def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.05) -> Run:
+def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.1) -> Run:
     check_options(problem, max_points, tolerance)
     learned = learn(problem, max_points, tolerance, Stream(cell_key("surrogate-importance")))
     design = learned.surrogate.design
     if not design.found:
         return Tallied(monte_carlo.count_failures, partial(_crude, design.nothing_found().message))
-    centres, shares, count = _centres(learned)
+    centres, shares, points = _centres(learned)
     sampler = around(centres, shares, design.origin_fails)
-    details = {"surrogate_design_points": problem.to_physical(centres[:count]).tolist()}
+    details = {"surrogate_design_points": [problem.to_physical(u).tolist() for u in points]}
 
     def conclude(sums: np.ndarray, n: int) -> Estimate:
         estimate = sampler.conclude(sums, n)
@@ -66,7 +72,7 @@ def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.05)
             low, high = 1 - high, 1 - low + 1e-15
         if low > 2 * learned.probability or high < learned.probability / 2:
             reason = "the true model disagrees with the surrogate by more than a factor of 2"
-        elif learned.doubt > _TOO_MUCH_DOUBT:
+        elif not learned.converged:
             reason = f"the surrogate had not settled after {len(design.points)} points"
         else:
             return estimate

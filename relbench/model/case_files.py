@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,9 @@ def read_variables(table: object, place: str = "variables") -> dict[str, Distrib
             parameters = {key: value for key, value in entry.items() if key not in ours}
             ours = match_keys(ours, ["distribution", "count"])
             if "distribution" not in ours:
-                raise InputError(f"the key 'distribution' is missing; it has {list(entry)!r:.80}")
+                for key in get_close_matches("distribution", map(fold_key, entry), 1, 0.5):
+                    raise InputError(f"unknown key {key!r}; did you mean 'distribution'?")
+                raise InputError("the key 'distribution' is missing")
             names = [name]
             if "count" in ours:
                 count = parse_count(ours["count"], "count")

@@ -10,6 +10,7 @@ import math
 import numbers
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -80,7 +81,7 @@ def _syntax_error(message: str, text: str) -> InputError:
 
 def fold_key(key: object) -> str:
     """What is left of a key without its letter case, spaces, hyphens and underscores."""
-    return re.sub(r"[\s_\-]+", "", str(key)).casefold()
+    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", str(key))).casefold()
 
 
 def match_keys(

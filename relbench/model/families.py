@@ -270,8 +270,14 @@ def _build(name: str, items: tuple[tuple[str, Any], ...]) -> Family:
 
 
 def _representable(built: Family) -> bool:
+    """Whether floating point can hold the spread, and the values out to 9 sigma."""
     if built.discrete:
-        return built.std > 0
+        return 0 < built.std < math.inf
+    if isinstance(built, Lognormal) and abs(built.log_mean) + 9 * built.log_std > 700:
+        return False
     positive = [value for key, value in built.parameters.items() if key in _POSITIVE]
-    spread = np.isfinite(built.transform.parameters[:3]).all() and built.std > 0
-    return bool(spread) and all(0 < value < math.inf for value in positive)
+    if isinstance(built, Uniform | Triangular | Beta):
+        positive.append(built.support[1] - built.support[0])
+    if not all(0 < value < math.inf for value in positive):
+        return False
+    return bool(np.isfinite(built.transform.parameters[:3]).all()) and built.std > 0

@@ -28,17 +28,18 @@ _PROOF = {
     )
     for mark, other in _OTHER.items()
 }
+_PLAIN = {ord("−"): "-", ord("–"): "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 _CHUNK = 1 << 20
 
 
 def looks_numeric(cell: str) -> bool:
     """Whether a trimmed cell is a number, a mistyped number, or a mark for a missing one."""
-    return _NUMERIC.fullmatch(cell) is not None
+    return _NUMERIC.fullmatch(cell.translate(_PLAIN)) is not None
 
 
 def tidy(column: str) -> str:
-    """With plain minus signs, and no spaces or apostrophes between groups of digits."""
-    column = column.replace("−", "-").replace(" %", "%")
+    """With plain digits and minus signs, and no spaces or apostrophes between groups of digits."""
+    column = column.translate(_PLAIN).replace(" %", "%")
     if column.isascii() and " " not in column and "'" not in column:
         return column
     return _GROUPING.sub("", column)

@@ -21,10 +21,12 @@ Row = tuple[int, list[str]]  # a line number, and the trimmed cells
 
 _DELIMITERS = "\t;|, "
 _ROWS_EXAMINED = 60
+_LAST_ROWS = 6
 _CELLS_AT_ONCE = 100_000
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[;,\t ]*\n', re.IGNORECASE)
 _DECIMAL_LINE = re.compile(r"^#\s*decimal\s*[:=]\s*(comma|point)", re.IGNORECASE | re.MULTILINE)
-_UNIT = re.compile(r"|[(\[].*[)\]]")
+_UNIT = re.compile(r"|-|[(\[].*[)\]]")
+_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|average|mean|mittelwert):?", re.I)
 
 
 class _Layout(NamedTuple):
@@ -152,7 +154,7 @@ def _layout(rows: list[Row], delimiter: str, expected: set[str]) -> _Layout | No
         # The last row of words above the first full row of numbers, unless it only gives units.
         at = -1
         for position, (_, cells) in enumerate(rows):
-            full = _width(cells) >= width
+            full = _width(cells) >= width and (at >= 0 or all(map(looks_numeric, cells)))
             if is_data(cells) and (full or at >= 0 and _width(rows[at][1]) >= width):
                 break
             if not is_data(cells) and (at < 0 or not all(map(_UNIT.fullmatch, cells))):
@@ -168,6 +170,8 @@ def _layout(rows: list[Row], delimiter: str, expected: set[str]) -> _Layout | No
     if not matches(names) and not any(is_data(cells) for _, cells in data):
         return None
     size = _width(names) or 1
+    if size == 1 and "," in names[0] and any("," in cells[0] for _, cells in data):
+        return None  # commas in the header too: they part the cells
     fits = sum(is_data(cells) and _width(cells) <= size <= len(cells) for _, cells in data)
     score = matches(names), round(fits / max(len(data), 1)), size > 1
     return _Layout(delimiter, names[:size], line, score)
@@ -191,9 +195,10 @@ def _choose_columns(
                 kept[name] = position
         absent = {folded: name for folded, name in spellings.items() if name not in kept}
         for written in layout.names:
-            if fold_key(written) not in spellings and (
-                near := get_close_matches(fold_key(written[:80]), absent, n=1, cutoff=0.74)
-            ):
+            folded = fold_key(written[:80])
+            near = get_close_matches(folded, absent, n=1, cutoff=0.74)
+            near += [name for name in absent if sorted(name) == sorted(folded)]
+            if near and folded not in spellings:
                 raise InputError(f"unknown column {written!r}; did you mean {absent[near[0]]!r}?")
         for name in required:
             if name not in kept:
@@ -215,24 +220,35 @@ def _read_columns(
         if row[0] > layout.last_line and row[1] != layout.names  # joined files repeat the header
     )
     lines, pieces = [], {name: list[str]() for name in kept}
+    last: list[Row] = []
     while batch := list(islice(rows, 1 + _CELLS_AT_ONCE // size)):
         for line, cells in batch:
             if len(cells) != size:
                 if len(cells) < least or _width(cells) > size:
                     raise _ragged(line, len(cells), size, layout.delimiter)
                 cells += [""] * (size - len(cells))
+        last = [*last, *batch][-_LAST_ROWS:]
         lines.append(np.array([line for line, _ in batch]))
         for name, position in kept.items():
             pieces[name].append("\n".join([cells[position] for _, cells in batch]))
     if not lines:
         raise InputError(f"line {layout.last_line}: there are no rows under the header")
+    _refuse_summary(last)
     return np.concatenate(lines), {name: "\n".join(pieces.pop(name)) for name in kept}
+
+
+def _refuse_summary(last: list[Row]) -> None:
+    """A closing row of totals or means would pass for data if its label is in a text column."""
+    labels = [next(filter(None, cells)) for _, cells in last]
+    for (line, _), label in zip(last[1:], labels[1:], strict=True):
+        if _SUMMARY.fullmatch(label) and labels.count(label) == 1:
+            raise InputError(f"line {line}: the row {label!r} looks like a summary; delete it")
 
 
 def _ragged(line: int, found: int, size: int, delimiter: str) -> InputError:
     commas = delimiter == "," and found > size
     hint = "; with decimal commas, put semicolons between the cells" * commas
-    return InputError(f"line {line}: the row has {found} cells but the header has {size}{hint}")
+    return InputError(f"line {line}: the header has {size} cells but this row has {found}{hint}")
 
 
 def _is_text(column: str) -> bool:

@@ -40,7 +40,11 @@ def read_text(path: str | Path, *, limit: int = MAX_DOCUMENT_BYTES) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}: line {line}: a NUL character, so this is not a text file")
-    return text if text.isascii() else unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    if "```" in text[:200]:  # pasted with the fence of a Markdown page
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text).replace("\xa0", " "))
 
 
 def _read_bytes(path: Path, limit: int) -> bytes:
@@ -85,7 +89,7 @@ def _decode(data: bytes, path: str | Path) -> str:
     if sum(not c.isascii() for c in as_utf8) >= 2 * as_utf8.count("\ufffd"):
         return _decode_as(data, "utf-8", path)  # damaged UTF-8: this names the line
     encoding = _code_page(sample)
-    text = _decode_as(data, encoding, path)
+    text = _decode_as(data, encoding, path, "UTF-8, nor a code page that could be told")
     # Code pages map bytes to letters one to one, so a wrong guess changes spelling, not numbers.
     logging.getLogger("relbench").warning(
         "warning: %s: line %d: not UTF-8, so %r was read in the Windows code page %s. If that is "
@@ -98,13 +102,13 @@ def _decode(data: bytes, path: str | Path) -> str:
     return text
 
 
-def _decode_as(data: bytes, encoding: str, path: str | Path) -> str:
+def _decode_as(data: bytes, encoding: str, path: str | Path, expected: str = "") -> str:
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
-            f"{path}: line {line}: not valid {encoding}; save the file again as UTF-8"
+            f"{path}: line {line}: not valid {expected or encoding}; save the file again as UTF-8"
         ) from None
     except (LookupError, UnicodeError):
         raise InputError(f"{path}: line 1: unknown encoding {encoding!r}") from None

@@ -1,5 +1,6 @@
 """A Python function, with the helpers and values that it uses, as plain data to be hashed."""
 
+import array
 import ast
 import dataclasses
 import dis
@@ -7,12 +8,13 @@ import enum
 import functools
 import hashlib
 import os
+import re
 import sys
 from collections import deque
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path, PurePath
-from types import FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -106,7 +108,7 @@ class _Describer:
         self._seen[id(value)] = (len(self._seen), value)
         if isinstance(value, Mapping):
             return [[self.visit(key), self.visit(item)] for key, item in value.items()]
-        if isinstance(value, list | deque):
+        if isinstance(value, list | deque | array.array):
             return [self.visit(item) for item in value]
         if isinstance(value, set | frozenset):
             return sorted(ascii(describe(item)) for item in value)
@@ -119,8 +121,11 @@ class _Describer:
             return self._function(value)
         if isinstance(value, functools.partial):
             return self.visit((value.func, value.args, dict(sorted(value.keywords.items()))))
-        if isinstance(value, MethodType):
-            return self.visit((value.__func__, value.__self__))
+        if isinstance(value, MethodType) and self._follows_class(type(value.__self__)):
+            return [value.__name__, self._instance(value.__self__, value.__func__)]
+        if isinstance(value, MethodType | BuiltinMethodType):
+            owner = None if isinstance(value.__self__, ModuleType) else value.__self__
+            return self.visit((value.__name__, owner))
         if isinstance(value, staticmethod | classmethod | property | functools.cached_property):
             names = ("__func__", "fget", "func")
             return self.visit(tuple(getattr(value, name, None) for name in names))
@@ -129,7 +134,7 @@ class _Describer:
         if isinstance(value, type):
             return self._class(value)
         if self._follows_class(type(value)):
-            return [self.visit(type(value)), self._attributes(value)]
+            return self._instance(value, type(value).__call__)
         return self._library_object(value)
 
     def _is_followed_module(self, module: ModuleType) -> bool:
@@ -154,13 +159,13 @@ class _Describer:
         attributes = {name for each in sources.nested_code(code) for name in each.co_names}
         for name, value in list(used.items()):
             used.update(self._members(name, value, attributes, set()))
-        written = sources.written_names(function, tree)
-        values = {
-            name: value
-            for name, value in sorted(used.items())
-            if not name.startswith("__")
-            and (name.rpartition(".")[2] not in written or callable(value))
-        }
+        used.update({f".{name}": value for name, value in vars(function).items()})
+        written, values = sources.written_names(function), {}
+        for name, value in sorted(used.items()):
+            if re.split(r"(?=\.)", name)[-1] in written and not callable(value):
+                values[name] = sources.first_value(function, name)
+            elif not name.startswith(("__", ".__")):
+                values[name] = value
         imports = sorted({step.argval for step in steps if step.opname == "IMPORT_NAME"})
         return [
             sources.syntax(tree) if tree else sources.bytecode(code),
@@ -189,16 +194,17 @@ class _Describer:
         }
         return [kind.__name__, self.visit((kind.__bases__, members))]
 
-    def _attributes(self, value: Any) -> object:
-        written: set[str] = set()
-        for kind in type(value).__mro__:
-            for name, member in vars(kind).items():
-                if isinstance(member, functools.cached_property):
-                    written.add(name)
-                elif isinstance(member, FunctionType) and name == "__call__":
-                    written |= sources.written_names(member, sources.definition(member))
+    def _instance(self, value: Any, called: Any) -> object:
+        """A user's object, without the attributes that calling it changes."""
+        written = sources.written_names(called) if isinstance(called, FunctionType) else set()
         names = {*getattr(value, "__dict__", ()), *getattr(type(value), "__slots__", ())}
-        return self.visit({name: getattr(value, name, None) for name in sorted(names - written)})
+        data = {
+            name: getattr(value, name, None)
+            for name in sorted(names)
+            if f".{name}" not in written
+            and not isinstance(getattr(type(value), name, None), functools.cached_property)
+        }
+        return self.visit((type(value), data))
 
     def _library_object(self, value: Any) -> object:
         """Its type and its public data: private attributes change with the library's version."""

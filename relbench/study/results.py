@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from relbench.errors import StoreError
 from relbench.study import store
 
 _CELL_COLUMNS = list(store.CELL_COLUMNS)[: list(store.CELL_COLUMNS).index("planned")]
@@ -48,7 +49,10 @@ class Results:
 def load_results(folder: str | Path) -> Results:
     """All that is stored in `folder`, also of a study that is running or was interrupted."""
     with store.reading(folder) as stored:
-        return read_results(stored)
+        results = read_results(stored)
+    if results.cells.empty:
+        raise StoreError(f"no results in {folder}: no trial has finished yet")
+    return results
 
 
 def read_results(stored: store.Store, wanted: Mapping[int, int] | None = None) -> Results:

@@ -7,8 +7,10 @@ import sysconfig
 import warnings
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from types import CodeType, FunctionType
+from typing import Any
 
 _INSTALLED = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PACKAGE = Path(__file__).parents[1]
@@ -32,7 +34,7 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def syntax(tree: ast.AST) -> str:
-    """The tree without comments, docstrings, annotations or the fields that Python adds over time."""
+    """The tree without docstrings, annotations, or the empty fields that newer Pythons add."""
     words: list[str] = []
     stack: list[object] = [tree]
     while stack:
@@ -81,8 +83,8 @@ def _parse(text: str) -> tuple[ast.Module, list[CodeType]]:
         return tree, list(nested_code(compile(tree, "<source>", "exec", dont_inherit=True)))
 
 
-def definition(function: FunctionType) -> ast.AST | None:
-    """The function's syntax tree, or None if its source is gone or no longer what is running."""
+def _module(function: FunctionType) -> ast.Module | None:
+    """The tree of the function's file, or None if that is gone or no longer what is running."""
     code = function.__code__
     linecache.checkcache(code.co_filename)
     try:
@@ -90,35 +92,57 @@ def definition(function: FunctionType) -> ast.AST | None:
     except (SyntaxError, ValueError, RecursionError):
         return None
     line, running = code.co_firstlineno, bytecode(code)
-    if not any(each.co_firstlineno == line and bytecode(each) == running for each in compiled):
-        return None
-    lambdas = []
-    for node in ast.walk(tree):
+    same = any(each.co_firstlineno == line and bytecode(each) == running for each in compiled)
+    return tree if same else None
+
+
+def definition(function: FunctionType) -> ast.AST | None:
+    """The function's syntax tree, if its source can be trusted."""
+    code, tree, innermost = function.__code__, _module(function), None
+    for node in ast.walk(tree) if tree else ():
         if isinstance(node, ast.FunctionDef) and node.name == code.co_name:
-            if min(each.lineno for each in [node, *node.decorator_list]) == line:
+            if min(each.lineno for each in [node, *node.decorator_list]) == code.co_firstlineno:
                 return node
-        elif isinstance(node, ast.Lambda) and node.lineno == line and _spans(node.body, code):
-            lambdas.append(node)
-    return lambdas[-1] if lambdas else None
+        elif isinstance(node, ast.Lambda) and code.co_name == "<lambda>" and _holds(node, code):
+            innermost = node
+    return innermost
 
 
-def _spans(body: ast.expr, code: CodeType) -> bool:
-    """Whether `body` is where the code came from, which tells apart lambdas on one line."""
-    extent = (body.lineno, body.end_lineno, body.col_offset, body.end_col_offset)
-    return extent in set(code.co_positions())
+def _holds(node: ast.Lambda, code: CodeType) -> bool:
+    """Whether all of the code lies in this lambda's body, which tells apart those on one line."""
+    body: Any = node.body
+    start, end = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
+    spans = [((a, c), (b, d)) for a, b, c, d in code.co_positions() if d]
+    inside = [start <= first and last <= end for first, last in spans]
+    return node.lineno == code.co_firstlineno and bool(inside) and all(inside)
 
 
-def written_names(function: FunctionType, tree: ast.AST | None) -> set[str]:
-    """Outer variables and attributes that the function changes: counters, logs and caches."""
+def written_names(function: FunctionType) -> set[str]:
+    """The variables, and the `.attributes`, that the function changes: counters, logs, caches."""
     names = set()
     for code in nested_code(function.__code__):
         steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-        for before, step in zip(steps, steps[1:], strict=False):
-            if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
-                names.add(step.argval)
-            elif step.opname in ("LOAD_METHOD", "LOAD_ATTR") and step.argval in _MUTATORS:
-                names.add(before.argval)
+        for before, step in pairwise(steps):
+            changes = step.opname in ("LOAD_METHOD", "LOAD_ATTR") and step.argval in _MUTATORS
+            if changes or step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"):
+                target = before if changes else step
+                names.add("." * target.opname.endswith("_ATTR") + str(target.argval))
+    tree = definition(function)
     for node in ast.walk(tree) if tree else ():
         if isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Store):
-            names.add(getattr(node.value, "id", None) or getattr(node.value, "attr", None))
+            names.add(getattr(node.value, "id", None) or "." + getattr(node.value, "attr", ""))
     return names
+
+
+def first_value(function: FunctionType, name: str) -> list[str]:
+    """The statements that give `name` its value at the top of the function's file."""
+    tree = _module(function)
+    return [
+        syntax(statement)
+        for statement in (tree.body if tree else ())
+        if isinstance(statement, ast.Assign | ast.AnnAssign)
+        and any(
+            isinstance(node, ast.Name) and node.id == name and isinstance(node.ctx, ast.Store)
+            for node in ast.walk(statement)
+        )
+    ]

@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """A worker ended during `trial`. The trial is blamed once this has happened `attempts` times."""
+    """A worker ended during `trial`. After `attempts` such ends, the trial is blamed."""
 
     trial: int
     status: str

@@ -28,7 +28,7 @@ def job_key(job: Job) -> Any:
 def seed_globals(stream: Stream) -> None:
     """Code that draws from `np.random` or `random` would otherwise repeat itself in each worker."""
     key = cell_key(*stream.key, stream.trial, "global")
-    np.random.seed(key[0] & 0xFFFFFFFF)
+    np.random.seed(divmod(key[0], 2**32))
     random.seed(key[1])
 
 

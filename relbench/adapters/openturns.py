@@ -1,0 +1,135 @@
+"""OpenTURNS' reliability algorithms as methods, with its own defaults and intervals."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from relbench.adapters import peer
+from relbench.adapters.peer import Watched
+from relbench.errors import InputError
+from relbench.estimators.method import Method, Run
+from relbench.estimators.result import Estimate
+from relbench.model.problem import Problem
+
+_BLOCK = 10_000
+
+
+def _library() -> Any:
+    return peer.load("openturns", 'in relbench\'s folder, run pip install ".[openturns]"')
+
+
+def _event(ot: Any, g: Watched) -> Any:
+    function = ot.PythonFunction(
+        g.dim, 1, func=g, func_sample=lambda points: g(points)[:, None]
+    )
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(g.dim)))
+    return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
+
+
+def _simulation(build: Callable[[Any, Watched, int], Any]) -> Run:
+    """Run the algorithm that `build(event, g, n)` makes, seeded for the trial."""
+    ot = _library()
+
+    def sample(g: Watched, n: int, rng: np.random.Generator) -> Estimate:
+        state = ot.RandomGenerator.GetState()
+        ot.RandomGenerator.SetSeed(int(rng.integers(2**32)))
+        try:
+            algorithm = build(_event(ot, g), g, n)
+            if not isinstance(algorithm, ot.SubsetSampling):
+                algorithm.setMaximumCoefficientOfVariation(0.0)  # or it stops early, at 10 %
+            algorithm.run()
+        finally:
+            ot.RandomGenerator.SetState(state)
+        result = algorithm.getResult()
+        return peer.normal_estimate(result.getProbabilityEstimate(), result.getStandardDeviation())
+
+    return peer.sampler(sample)
+
+
+def _sized(algorithm: Any, samples: int) -> Any:
+    blocks = math.ceil(samples / _BLOCK)
+    algorithm.setMaximumOuterSampling(blocks)
+    algorithm.setBlockSize(samples // blocks)
+    return algorithm
+
+
+def _analysed(ot: Any, analysis: Any, g: Watched) -> Any:
+    solver = ot.Cobyla()
+    solver.setStartingPoint([0.0] * g.dim)
+    solver.setMaximumCallsNumber(peer.SEARCH_BUDGET)
+    algorithm = analysis(solver, _event(ot, g))
+    algorithm.run()
+    return algorithm.getResult()
+
+
+def _monte_carlo(problem: Problem) -> Run:
+    ot = _library()
+    return _simulation(
+        lambda event, g, n: _sized(
+            ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment()), n
+        )
+    )
+
+
+def _form(problem: Problem) -> Run:
+    ot = _library()
+    return peer.approximation(problem, lambda g: _analysed(ot, ot.FORM, g).getEventProbability())
+
+
+def _sorm(problem: Problem, *, formula: str = "breitung") -> Run:
+    if formula not in ("breitung", "hohenbichler", "tvedt"):
+        raise InputError(f"formula must be breitung, hohenbichler or tvedt, not {formula!r}")
+    ot, getter = _library(), f"getEventProbability{formula.title()}"
+    return peer.approximation(problem, lambda g: getattr(_analysed(ot, ot.SORM, g), getter)())
+
+
+def _importance(problem: Problem) -> Run:
+    ot = _library()
+    centre = peer.search(
+        problem, lambda g: list(_analysed(ot, ot.FORM, g).getStandardSpaceDesignPoint())
+    )
+
+    def build(event: Any, g: Watched, n: int) -> Any:
+        experiment = ot.ImportanceSamplingExperiment(ot.Normal(centre, [1.0] * g.dim))
+        return _sized(ot.ProbabilitySimulationAlgorithm(event, experiment), n)
+
+    return _simulation(build)
+
+
+def _directional(problem: Problem) -> Run:
+    ot = _library()
+
+    def build(event: Any, g: Watched, n: int) -> Any:
+        algorithm = ot.DirectionalSampling(event)
+        algorithm.setMaximumOuterSampling(n)
+        # A pair of opposite directions takes 16 steps, and some more for each root.
+        algorithm.setStopCallback(lambda: g.used + 64 > n)
+        return algorithm
+
+    return _simulation(build)
+
+
+def _subset(problem: Problem, *, p0: float = 0.1, levels: int = 10) -> Run:
+    ot, size = _library(), peer.level_size(p0, levels)
+
+    def build(event: Any, g: Watched, n: int) -> Any:
+        algorithm = ot.SubsetSampling(event)
+        algorithm.setConditionalProbability(p0)
+        return _sized(algorithm, size(n))
+
+    return _simulation(build)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("openturns.monte-carlo", "OpenTURNS' crude Monte Carlo", _monte_carlo),
+        Method("openturns.form", "OpenTURNS' FORM, with Cobyla", _form, deterministic=True),
+        Method("openturns.sorm", "OpenTURNS' SORM, with Cobyla", _sorm, deterministic=True),
+        Method("openturns.importance", "OpenTURNS' sampling around its design point", _importance),
+        Method("openturns.directional", "OpenTURNS' directional sampling", _directional),
+        Method("openturns.subset", "OpenTURNS' subset simulation, n / levels a level", _subset),
+    )
+}

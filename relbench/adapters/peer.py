@@ -1,0 +1,147 @@
+"""What all adapters share: loading a library, seeding it, and watching its calls of the model.
+
+A peer sees independent standard normal variables and `problem.g`. So it runs on every case, and
+the bench counts its evaluations like any other method's.
+"""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from relbench.errors import InputError, NotApplicableError
+from relbench.estimators.method import Run
+from relbench.estimators.result import Estimate, Z
+from relbench.kernels.streams import Stream
+from relbench.model.code import describe_exception
+from relbench.model.problem import Problem
+
+# The peers' loops have no cap of their own. They are stopped at this many times their budget.
+OVERRUN = 5
+SEARCH_BUDGET = 100_000
+
+# Their generators are global, so only one trial at a time may run in a process.
+_LOCK = threading.RLock()
+
+
+class _Overrun(Exception):
+    """The peer has used far more evaluations than it was given."""
+
+
+def load(module: str, advice: str) -> Any:
+    """The peer's module, or an error that says how to install it."""
+    try:
+        with warnings.catch_warnings():  # UQpy turns all warnings off as it loads
+            return import_module(module)
+    except ImportError as error:
+        state = "is not installed" if error.name == module else f"cannot be loaded ({error})"
+        raise InputError(f"{module} {state}: {advice}") from None
+
+
+class Watched:
+    """`problem.g` for a peer. It keeps any exception, which peers wrap or swallow."""
+
+    def __init__(self, problem: Problem, budget: int) -> None:
+        self.dim = problem.dim
+        self.error: BaseException | None = None
+        self._problem = problem
+        self._start = problem.evaluations
+        self._cap = OVERRUN * max(budget, 1000)
+
+    @property
+    def used(self) -> int:
+        return self._problem.evaluations - self._start
+
+    def __call__(self, points: Any) -> np.ndarray:
+        try:
+            if self.error is not None:
+                raise self.error.with_traceback(None)
+            if self.used > self._cap:
+                raise _Overrun(f"it was stopped after {self.used:,} evaluations without an answer")
+            points = np.asarray(points, float).reshape(-1, self.dim)
+            if not np.isfinite(points).all():
+                raise FloatingPointError("it asked for g at a point that is not finite")
+            return self._problem.g(points)
+        except BaseException as error:
+            self.error = error
+            raise
+
+
+@contextmanager
+def _watching(problem: Problem, budget: int) -> Iterator[Watched]:
+    g = Watched(problem, budget)
+    with _LOCK, np.errstate(all="ignore"):
+        try:
+            yield g
+        finally:
+            if g.error is not None:
+                raise g.error
+
+
+def sampler(sample: Callable[[Watched, int, np.random.Generator], Estimate]) -> Run:
+    """`sample(g, n, rng)` as a run, with NumPy's global generator seeded and then put back."""
+
+    def run(problem: Problem, n: int, stream: Stream) -> Estimate:
+        rng = stream.rng
+        try:
+            with _watching(problem, n) as g:
+                state = np.random.get_state()
+                np.random.seed(rng.integers(2**32, size=4))
+                try:
+                    return sample(g, n, rng)
+                finally:
+                    np.random.set_state(state)
+        except _Overrun as error:
+            return Estimate(math.nan, status="not-converged", message=str(error))
+
+    return run
+
+
+def search(problem: Problem, find: Callable[[Watched], Any]) -> Any:
+    """The result of the peer's design-point search. If it fails, the method does not apply."""
+    watched = None
+    try:
+        with _watching(problem, SEARCH_BUDGET) as watched:
+            return find(watched)
+    except Exception as error:
+        from_model = watched is not None and error is watched.error
+        if from_model and not isinstance(error, _Overrun | FloatingPointError):
+            raise
+        cause = " ".join(describe_exception(error).split())[:200]
+        raise NotApplicableError(f"its first- or second-order analysis failed ({cause})") from None
+
+
+def approximation(problem: Problem, find: Callable[[Watched], float]) -> Run:
+    """A deterministic method's one answer, found during set-up."""
+    try:
+        estimate = Estimate(float(search(problem, find)))
+    except NotApplicableError as error:
+        estimate = Estimate(math.nan, status="not-converged", message=str(error))
+    if estimate.status == "ok" and not 0 <= estimate.pf <= 1:
+        message = f"it gave {estimate.pf:g}, which is no probability"
+        estimate = Estimate(math.nan, status="not-converged", message=message)
+    return lambda problem, n, stream: estimate
+
+
+def normal_estimate(pf: float, standard_error: float) -> Estimate:
+    """The symmetric interval that a peer's own standard error implies, kept within [0, 1]."""
+    if pf == 0:
+        message = "no failure was seen, and the library then gives no error; raise n"
+        return Estimate(0.0, status="no-failures", message=message)
+    half = Z * float(standard_error)
+    if not half >= 0:
+        return Estimate(float(pf))
+    return Estimate(float(pf), max(float(pf) - half, 0.0), min(float(pf) + half, 1.0))
+
+
+def level_size(p0: float, levels: int) -> Callable[[int], int]:
+    """Samples in a level of subset simulation, from n. The peers take that and no total budget."""
+    if not 0 < p0 <= 0.5 or levels < 1:
+        raise InputError("subset simulation needs 0 < p0 <= 0.5 and at least one level")
+    chain = round(1 / p0)
+    return lambda n: chain * max(n // (levels * chain), 2)

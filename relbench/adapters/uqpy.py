@@ -1,0 +1,100 @@
+"""UQpy's reliability algorithms as methods. Intervals come from its coefficient of variation."""
+
+from typing import Any
+
+import numpy as np
+
+from relbench.adapters import peer
+from relbench.adapters.peer import Watched
+from relbench.errors import InputError, NotApplicableError
+from relbench.estimators.method import Method, Run
+from relbench.estimators.result import Estimate
+from relbench.model.problem import Problem
+
+_ADVICE = (
+    "it pins an older NumPy than relbench needs, so install it without its pins: pip install "
+    "torch torchinfo scikit-learn fire beartype==0.18.5, then pip install --no-deps UQpy"
+)
+
+
+class _Model:
+    """What UQpy's RunModel asks of a model. Its own PythonModel can only import a script."""
+
+    def __init__(self, g: Watched) -> None:
+        self._g = g
+
+    def initialize(self, samples: np.ndarray) -> None:
+        """Evaluate the whole batch at once; RunModel then asks for its values in order."""
+        self._values = iter(self._g(samples))
+
+    def preprocess_single_sample(self, index: int, sample: np.ndarray) -> np.ndarray:
+        return sample
+
+    def execute_single_sample(self, index: int, sample: np.ndarray) -> float:
+        return next(self._values)
+
+    def postprocess_single_file(self, index: int, value: float) -> float:
+        return value
+
+    def finalize(self) -> None:
+        del self._values
+
+
+def _converged_form(uqpy: Any, g: Watched) -> Any:
+    normals = [uqpy.Normal() for _ in range(g.dim)]
+    form = uqpy.FORM(distributions=normals, runmodel_object=uqpy.RunModel(model=_Model(g)))
+    form.run()
+    if form.iterations[-1] >= form.n_iterations:
+        raise RuntimeError(f"no convergence in {form.n_iterations} iterations")
+    return form
+
+
+def _form(problem: Problem) -> Run:
+    uqpy = peer.load("UQpy", _ADVICE)
+    return peer.approximation(problem, lambda g: _converged_form(uqpy, g).failure_probability[-1])
+
+
+def _sorm(problem: Problem) -> Run:
+    uqpy = peer.load("UQpy", _ADVICE)
+    return peer.approximation(
+        problem, lambda g: uqpy.SORM(form_object=_converged_form(uqpy, g)).failure_probability[-1]
+    )
+
+
+def _subset(problem: Problem, *, p0: float = 0.1, levels: int = 10, chain: str = "stretch") -> Run:
+    uqpy, size = peer.load("UQpy", _ADVICE), peer.level_size(p0, levels)
+    chains = {"stretch": uqpy.Stretch, "metropolis": uqpy.ModifiedMetropolisHastings}
+    if chain not in chains:
+        raise InputError(f"chain must be stretch or metropolis, not {chain!r}")
+    if problem.dim < 2:
+        raise NotApplicableError("UQpy's subset simulation needs at least two variables")
+
+    def sample(g: Watched, n: int, rng: np.random.Generator) -> Estimate:
+        first = rng.standard_normal((size(n), g.dim))
+        seeds = first[: round(p0 * len(first))]
+        analysis = uqpy.SubsetSimulation(
+            runmodel_object=uqpy.RunModel(model=_Model(g)),
+            sampling=chains[chain](log_pdf_target=_log_density, seed=seeds.tolist()),
+            samples_init=first,
+            conditional_probability=p0,
+            nsamples_per_subset=len(first),
+            max_level=peer.OVERRUN * levels,
+        )
+        pf = analysis.failure_probability
+        return peer.normal_estimate(pf, pf * analysis.dependent_chains_CoV)
+
+    return peer.sampler(sample)
+
+
+def _log_density(points: np.ndarray) -> np.ndarray:
+    return -0.5 * np.sum(points**2, axis=1)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method("uqpy.form", "UQpy's FORM", _form, deterministic=True),
+        Method("uqpy.sorm", "UQpy's SORM, by Breitung's formula", _sorm, deterministic=True),
+        Method("uqpy.subset", "UQpy's subset simulation, n / levels a level", _subset),
+    )
+}
