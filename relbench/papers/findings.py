@@ -15,7 +15,7 @@ STANDARD_ERRORS = 3.5
 
 @dataclass(frozen=True)
 class Finding:
-    """One figure, table entry or statement of a paper.
+    """One number or statement of a paper.
 
     `agrees` says whether the published value holds, and is False for a misprint. `verified` says
     whether our own value matches the exact one, so False is a defect of relbench. Either is None
@@ -33,13 +33,33 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Part:
+    """One figure, table or example of a paper, titled as the paper numbers it.
+
+    `text` says what was computed, and how. `figures` are ours, by caption.
+    """
+
+    title: str
+    findings: Sequence[Finding]
+    text: str = ""
+    figures: Mapping[str, Figure] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Reproduction:
-    """One paper's findings, and its figures by caption."""
+    """What a paper's module returns from `reproduce(seed)`. `title` is short: it heads a section.
+
+    `left_out` names what was not recomputed, and why.
+    """
 
     title: str
     citation: str
-    findings: Sequence[Finding]
-    figures: Mapping[str, Figure] = field(default_factory=dict)
+    parts: Sequence[Part]
+    left_out: str = ""
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [finding for part in self.parts for finding in part.findings]
 
 
 def compared(
