@@ -66,6 +66,7 @@ class IntegratedDensity:
         if not abs(total - 1) < _ACCEPTED:
             raise InputError(f"its density integrates to {total:.8g}, not 1")
         _check_tails(edges, values, mass, error)
+        _check_steps(values * spread, support)
 
         values = np.where(np.isfinite(values), values, 0)
         values[values @ _WEIGHTS <= 0] = 1
@@ -204,3 +205,14 @@ def _check_tails(
             f"its density is not accurate where the tail probability is "
             f"{tail[rough | lost].max():.1g}, and 9 sigma (1e-19) is needed"
         )
+
+
+def _check_steps(values: np.ndarray, support: tuple[float, float]) -> None:
+    """Refuse an endless tail that falls to zero in thousands of steps: that is cancellation."""
+    positive = values[values > 0]
+    for end, last in zip(support, positive[[0, -1]], strict=True):
+        if math.isinf(end) and last > _NINE_SIGMA and len(values) > _MOST_PANELS / 4:
+            raise InputError(
+                f"its density is not accurate where the tail probability is {last:.1g}, "
+                "and 9 sigma (1e-19) is needed"
+            )

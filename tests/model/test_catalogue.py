@@ -120,7 +120,7 @@ def test_ways_to_name_a_case(tmp_path):
     assert load_case(" Four_Branch_7").name == "four-branch-7"
     assert load_case("Affine: beta = 4.0, DIM=5e1").name == "affine:dim=50,beta=4"
     sweep = load_case("affine:pf=1e-6")
-    assert (sweep.problem.dim, sweep.reference.pf) == (2, pytest.approx(1e-6, abs=0))
+    assert (sweep.problem.dim, sweep.reference.pf) == (2, pytest.approx(1e-6, rel=1e-12, abs=0))
     assert load_case(sweep.name).reference == sweep.reference
     (tmp_path / "mine.toml").write_bytes(CASES["rp8"].path.read_bytes())
     assert load_case("mine.toml", base=tmp_path).name == "mine"

@@ -139,7 +139,8 @@ def written(value, point="."):
         pairs = (f"{written(key)} = {written(item, point)}" for key, item in value.items())
         return "{ " + ", ".join(pairs) + " }"
     if isinstance(value, list):
-        return "[" + ("; " if point == "," else ", ").join(written(v, point) for v in value) + "]"
+        after = "; " if point == "," else ", "  # the last item too: [0,5] is two numbers in TOML
+        return "[" + "".join(written(item, point) + after for item in value) + "]"
     if isinstance(value, float):
         return repr(value).replace(".", point)
     return json.dumps(value, ensure_ascii=False)

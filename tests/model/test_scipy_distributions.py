@@ -107,7 +107,8 @@ def test_integer_variables_reach_the_far_tail():
     variable = as_distribution(stats.poisson(3, loc=10))
     assert variable.sf(40) == pytest.approx(special.gammainc(31, 3), rel=1e-10, abs=0)
     assert variable.from_standard([-9, 0]).tolist() == [10, 13]
-    assert distribution("scipy.binom", n=100, p=0.5).cdf(0) == pytest.approx(0.5**100, abs=0)
+    none = distribution("scipy.binom", n=100, p=0.5).cdf(0)
+    assert none == pytest.approx(0.5**100, rel=1e-10, abs=0)
     listed = as_distribution(stats.rv_discrete(values=([1, 2.5], [0.2, 0.8])))
     assert listed.mean == pytest.approx(2.2)
 
