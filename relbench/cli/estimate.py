@@ -35,8 +35,10 @@ def command(
 
     loaded, bound = relbench.load_case(case), resolve_method(method)
     estimate = relbench.estimate(loaded, bound, n, seed, target_cov=target_cov)
-    wanted = sensitivities or bound.method.name == "form"
-    shares = relbench.sensitivities(loaded) if wanted and (sensitivities or not as_json) else None
+    shares = None
+    if sensitivities or (bound.method.name == "form" and not as_json):
+        effort = {key: value for key, value in bound.options.items() if key == "starts"}
+        shares = relbench.sensitivities(loaded, **effort)
     reference = math.nan if loaded.reference is None else loaded.reference.pf
     if as_json:
         head = {"case": loaded.name, "method": bound.label, "beta": estimate.beta}

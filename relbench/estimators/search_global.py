@@ -183,7 +183,9 @@ def _directions(dim: int, count: int, rng: np.random.Generator) -> np.ndarray:
     if dim <= 2:
         angles = np.linspace(0, 2 * np.pi, 2 if dim == 1 else 4 * max(count // 8, 2), False)
         return np.column_stack([np.cos(angles), np.sin(angles)])[:, :dim]
-    half = np.vstack([np.eye(min(dim, _AXIS_NUMBERS // dim), dim), _unit(rng.standard_normal((count // 2, dim)))])
+    half = np.vstack(
+        [np.eye(min(dim, _AXIS_NUMBERS // dim), dim), _unit(rng.standard_normal((count // 2, dim)))]
+    )
     return np.vstack([half, -half])
 
 

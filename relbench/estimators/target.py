@@ -74,12 +74,17 @@ def _restarted(run: Run, problem: Problem, cap: int, stream: Stream, target: flo
 
 
 def run_to_target(run: Run, problem: Problem, cap: int, stream: Stream, target: float) -> Estimate:
-    """Sample until `Estimate.cov` is at most `target`, or `cap` evaluations are spent."""
+    """Sample until `Estimate.cov` is at most `target`, or `cap` evaluations are spent.
+
+    A run that a larger n does not narrow has its own `to_target(problem, cap, stream, target)`.
+    """
     if isinstance(run, Tallied):
         estimate = _continued(run, problem, cap, stream, target)
+    elif hasattr(run, "to_target"):
+        estimate = run.to_target(problem, cap, stream, target)
     else:
         estimate = _restarted(run, problem, cap, stream, target)
-    if _growth(estimate, target) <= 1:
+    if _growth(estimate, target) <= 1 or estimate.status == "target-missed":
         return estimate
     reached = f"{estimate.cov:.3g}" if math.isfinite(estimate.cov) else "unknown"
     return estimate.noting(
