@@ -16,6 +16,7 @@ JOINS = {"sampling": 0.05, "form": 0.02}
 LARGEST_ERROR = 0.1  # of a trusted quantile, in standard deviations of the response
 _UNRESOLVED = 0.35  # a tail probability with this relative error has not been reached
 _KNOT_SPACING = 0.08  # in z
+_ROUNDING = 1e-12  # a response that varies by less than this share of itself is constant
 _HEAVY = 0.05  # share of the variance beyond the curve's ends that is worth a warning
 
 
@@ -51,6 +52,8 @@ def build_cdf(response: Response, sets: PointSets, level: float, tails: str) -> 
 
     levels, join = tail_levels(level), JOINS[tails]
     values = np.concatenate([rising(sets.body), rising(sets.wide)])
+    if np.ptp(values) <= _ROUNDING * abs(values[0]):
+        response, values = _levelled(response, values[0]), np.full(values.size, values[0])
     ordered = np.sort(values[: len(sets.body)])
     body, std = _body(ordered, join), float(ordered.std())
     below = lower_tail(rising, sets, values, levels)
@@ -74,6 +77,16 @@ def build_cdf(response: Response, sets: PointSets, level: float, tails: str) -> 
     return HybridCDF(
         mean, variance, lower.account, upper.account, status, message, evaluations, knots
     )
+
+
+def _levelled(response: Response, value: float) -> Response:
+    """Without the rounding noise about `value`, whose tails the searches would try to resolve."""
+
+    def level(points: np.ndarray) -> np.ndarray:
+        found = response(points)
+        return np.where(np.abs(found - value) <= 10 * _ROUNDING * abs(value), value, found)
+
+    return level
 
 
 def _body(ordered: np.ndarray, join: float) -> Knots:

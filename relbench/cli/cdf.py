@@ -91,20 +91,9 @@ def command(
             }
         )
     else:
-        print_table(
-            ["case", "response", "mean", "std", "variance", "evaluations", "status"],
-            [
-                [
-                    loaded.name,
-                    name,
-                    curve.mean,
-                    curve.std,
-                    curve.variance,
-                    curve.evaluations,
-                    curve.status,
-                ]
-            ],
-        )
+        keys = ["mean", "std", "variance", "evaluations", "status"]
+        summary = [loaded.name, name, *(getattr(curve, key) for key in keys)]
+        print_table(["case", "response", *keys], [summary])
         if curve.message:
             print(curve.message)
         print()

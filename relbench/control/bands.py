@@ -1,7 +1,6 @@
 """Bode and step responses with a hybrid CDF at each frequency or time."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,10 +13,10 @@ from relbench.analysis.hybrid import DEFAULT_LEVEL, DEFAULT_POINTS, HybridSettin
 from relbench.analysis.hybrid_curve import HybridCDF
 from relbench.control.boxes import support
 from relbench.control.frequency_response import magnitude_db, phase_degrees
+from relbench.control.interpolation import twin_within
 from relbench.control.margin_search import corners
-from relbench.control.interpolation import compiled_twin
-from relbench.control.step_response import step_value
-from relbench.control.system import Polynomials, UncertainSystem, checked_grid, sweep
+from relbench.control.step_response import LARGEST, step_value
+from relbench.control.system import Polynomials, Progress, UncertainSystem, checked_grid, sweep
 from relbench.control.system_files import load_system
 from relbench.errors import ModelError
 
@@ -26,8 +25,6 @@ if TYPE_CHECKING:
 
 GRID_POINTS = 50
 MOST_CORNERS = 4096
-
-Progress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -164,8 +161,7 @@ def _bands(
     progress: Progress | None,
 ) -> list[Band]:
     sets = settings.point_sets(len(system.names))
-    reach = [each.from_standard([-sets.reach, sets.reach]) for each in system.variables.values()]
-    fast = compiled_twin(system, *np.array(reach).T)
+    fast = twin_within(system, sets.reach)
     shared = {id(points): fast.polynomials_standard(points) for points in (sets.body, sets.wide)}
 
     def response(kernel: Any, place: float, u: np.ndarray) -> np.ndarray:
@@ -185,6 +181,9 @@ def _bands(
                 raise ModelError(f"{quantity} at {place:.6g}: {error}") from error.__cause__
             if progress:
                 progress(len(bands) * grid.size + len(curves), len(kernels) * grid.size)
+        if any(abs(curve.mean) > 1e-20 * LARGEST for curve in curves):
+            cut = f"responses are cut off at ±{LARGEST:g}, so late means and variances mean nothing"
+            warning = "; ".join(filter(None, [warning, cut]))
         fixed = sweep(kernel, nominal, grid)[0], sweep(kernel, at_corners, grid)
         bands.append(Band(system.name, quantity, settings.level, grid, *fixed, (*curves,), warning))
     return bands

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from relbench.control.bands import Progress
-from relbench.control.boxes import BoxShape, box_shape
+from relbench.control.boxes import BoxShape, box_shape, support
+from relbench.control.interpolation import compiled_twin, twin_within
+from relbench.control.margin_search import nearest_failure
 from relbench.control.margins import Margin, stability_margin
-from relbench.control.interpolation import compiled_twin
-from relbench.control.system import UncertainSystem, checked_grid
+from relbench.control.system import Progress, UncertainSystem, checked_grid
 from relbench.control.system_files import load_system
 from relbench.errors import InputError
 from relbench.estimators.result import Estimate
@@ -22,6 +22,7 @@ from relbench.model.problem import Problem
 
 DEFAULT_BUDGET = 50_000
 COLUMNS = ["system", "margin", "scale", "pf", "low", "high", "evaluations", "status", "message"]
+_REACH = 8.0  # standard normal units, beyond which a slow model is called itself
 _GROWTH = 1.5  # times the largest margin: where the default scales end
 
 
@@ -87,6 +88,20 @@ def growth_table(
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
+def declared_instability(system: UncertainSystem, method: Any, n: Any, seed: Any) -> Estimate:
+    """P[unstable] under the variables' own distributions, with no box laid over them."""
+    fast, nominal = twin_within(system, _REACH), system.nominal
+    lower, upper = np.array([support(variable) for variable in system.variables.values()]).T
+
+    def reserve(y: np.ndarray) -> np.ndarray:
+        return fast.reserve(nominal + y * np.where(y < 0, nominal - lower, upper - nominal))
+
+    bounded = np.isfinite(upper - lower).all()
+    if bounded and system.is_stable() and nearest_failure(reserve, nominal.size, np.inf, 1) is None:
+        return Estimate(0.0, 0.0, 0.0, message="no unstable system was found in their ranges")
+    return estimate(fast.stability_problem(), method, n, seed)
+
+
 def _default_scales(margin: float, end: float) -> np.ndarray:
     if not math.isfinite(margin):
         return np.empty(0)
@@ -107,8 +122,8 @@ def _at_scale(
     if scale <= margin.margin < math.inf:
         return Estimate(0.0, 0.0, 0.0, message="inside the largest stable box")
 
-    def reserve(values: np.ndarray) -> np.ndarray:
-        return system.reserve(system.nominal + half_widths * spread.offsets(values))
+    def reserve(_points: np.ndarray) -> np.ndarray:
+        return system.reserve(system.nominal + half_widths * spread.offsets(_points))
 
     problem = Problem(spread.variables, {"stability": reserve}, correlations=spread.correlations)
     return estimate(problem, method, n, seed)

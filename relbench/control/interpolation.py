@@ -56,6 +56,12 @@ def compiled_twin(system: UncertainSystem, lower: np.ndarray, upper: np.ndarray)
     )
 
 
+def twin_within(system: UncertainSystem, reach: float) -> UncertainSystem:
+    """`compiled_twin`, over what each variable takes within `reach` standard normal units."""
+    ends = [variable.from_standard([-reach, reach]) for variable in system.variables.values()]
+    return compiled_twin(system, *np.array(ends).T)
+
+
 def _interpolant(exact: Values, lower: np.ndarray, upper: np.ndarray) -> Values | None:
     rng, dim = np.random.default_rng(0), lower.size
     anchors = rng.uniform(lower, upper, (32, dim))

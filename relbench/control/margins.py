@@ -100,7 +100,7 @@ def stability_margin(system: Any, *, scaling: str = "uniform", shape: str = "own
             missing = "no unstable system is probable enough to be found"
         if offset is None:
             return Margin(system.name, scaling, math.nan, status="not-found", message=missing)
-        sides, limit = np.abs(offset), 1.001
+        sides, limit = np.abs(_without_noise(offset, sizes)), 1.001
 
     found = nearest(sides, np.inf, limit)
     if found is None and offset is not None:
@@ -118,17 +118,21 @@ def stability_margin(system: Any, *, scaling: str = "uniform", shape: str = "own
         )
     margin, point = float(np.abs(found).max()), nominal + sides * found
     frequency, status, message = _crossing(system, point)
-    if fixed := [name for name, side in named(sides).items() if side == 0 and scaling == "uniform"]:
-        note = f"a nominal value of 0 does not vary in this box: {', '.join(fixed)}"
-        message = "; ".join(filter(None, [message, note]))
-    box = named(margin * sides), named(sides), named(point)
+    if scaling == "uniform":
+        message = "; ".join(filter(None, [message, system.fixed_note]))
+    box = named(margin * sides), named(sides), named(_without_noise(point, sizes))
     return Margin(system.name, scaling, margin, *box, frequency, status, message)
 
 
 def _pole_slopes(system: UncertainSystem, steps: np.ndarray) -> np.ndarray:
     ahead = system.poles(system.nominal + np.diag(steps)).real.max(axis=1, initial=-1e300)
     behind = system.poles(system.nominal - np.diag(steps)).real.max(axis=1, initial=-1e300)
-    return (ahead - behind) / np.where(steps > 0, 2 * steps, 1.0)
+    change = _without_noise(ahead - behind, np.abs(system.poles()).max(initial=0))
+    return change / np.where(steps > 0, 2 * steps, 1.0)
+
+
+def _without_noise(values: np.ndarray, sizes: Any) -> np.ndarray:
+    return np.where(np.abs(values) <= 1e-13 * sizes, 0.0, values)
 
 
 def _crossing(system: UncertainSystem, point: np.ndarray) -> tuple[float, str, str]:

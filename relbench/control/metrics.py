@@ -1,18 +1,18 @@
 """How the step response's metrics spread as the box of parameters grows."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from relbench.control.bands import Progress
 from relbench.control.boxes import box_shape
-from relbench.control.margins import stability_margin
 from relbench.control.interpolation import compiled_twin
+from relbench.control.margins import stability_margin
 from relbench.control.step_metrics import METRICS, measure_steps
-from relbench.control.system import UncertainSystem, checked_grid
+from relbench.control.system import Progress, UncertainSystem, checked_grid
 from relbench.control.system_files import load_system
 from relbench.errors import InputError
 from relbench.estimators.point_sets import REPLICATES, normal_blocks
@@ -51,6 +51,10 @@ def performance_metrics(
     check_limit("points", n, MOST_POINTS)
     stream = Stream(cell_key(parse_count(seed, "seed", minimum=0), "metrics"))
     spread, target = box_shape(system, shape), _final_value(system)
+    if not system.nominal.any():
+        raise InputError(system.fixed_note)
+    if system.fixed_note:
+        warnings.warn(system.fixed_note, stacklevel=2)
     grid = _default_scales(system) if scales is None else checked_grid(scales, "scales", zero=True)
     nominal = measure_steps(system.polynomials(system.nominal[None]), target)[0]
 

@@ -12,6 +12,7 @@ from relbench.kernels.jit import kernel
 
 LANES = 64  # transfer functions that are advanced together
 LARGEST = 1e100  # where an unstable response is cut off, so that its variance stays finite
+_SQUARABLE = 1e130
 
 
 @kernel
@@ -83,21 +84,47 @@ def realise(
 
 
 @kernel
+def _hold_back(matrix: np.ndarray, count: int, held: np.ndarray) -> None:
+    """Scale down and mark the lanes whose square could overflow, which would lose its sign."""
+    size = matrix.shape[0]
+    for lane in range(count):
+        largest = 0.0
+        for i in range(size):
+            for j in range(size):
+                largest = max(largest, abs(matrix[i, j, lane]))
+        if largest > _SQUARABLE or held[lane]:
+            held[lane] = True
+            for i in range(size):
+                for j in range(size):
+                    matrix[i, j, lane] /= largest
+
+
+@kernel
 def step_value(numerator: np.ndarray, denominator: np.ndarray, t: float, out: np.ndarray) -> None:
     """The step response at time t for each column of coefficients, highest power first."""
     size = denominator.shape[0]
     monic, weights = np.empty((size, LANES)), np.empty((size, LANES))
     matrix, spare = np.empty((size, size, LANES)), np.empty((size, size, LANES))
+    held = np.empty(LANES, np.bool_)
     for start in range(0, out.size, LANES):
         count = min(LANES, out.size - start)
         bound = realise(numerator, denominator, start, count, monic, weights)
         squarings = max(math.frexp(bound * t)[1], 0)
-        short_transition(monic, count, math.ldexp(t, -squarings), matrix)
-        for _ in range(squarings):
-            square(matrix, count, spare)
-            matrix, spare = spare, matrix
-        for lane in range(count):
-            value = 0.0
-            for i in range(size):
-                value += weights[i, lane] * matrix[i, size - 1, lane]
-            out[start + lane] = value if abs(value) < LARGEST else math.copysign(LARGEST, value)
+        for careful in (False, True):
+            held[:] = False
+            short_transition(monic, count, math.ldexp(t, -squarings), matrix)
+            for _ in range(squarings):
+                if careful:
+                    _hold_back(matrix, count, held)
+                square(matrix, count, spare)
+                matrix, spare = spare, matrix
+            overflowed = False
+            for lane in range(count):
+                value = 0.0
+                for i in range(size):
+                    value += weights[i, lane] * matrix[i, size - 1, lane]
+                overflowed |= not abs(value) < math.inf
+                beyond = held[lane] or abs(value) > LARGEST
+                out[start + lane] = math.copysign(LARGEST, value) if beyond else value
+            if not overflowed:
+                break

@@ -1,6 +1,7 @@
 """A transfer function whose coefficients depend on random parameters."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,9 @@ MAX_ORDER = 40
 
 #: A numerator and a denominator: a column for each point, highest power first.
 Polynomials = tuple[np.ndarray, np.ndarray]
+
+#: Called by an analysis with the steps done, and their number.
+Progress = Callable[[int, int], None]
 
 
 class UncertainSystem:
@@ -78,6 +82,11 @@ class UncertainSystem:
         for power, entry in zip(range(len(entries) - 1, -1, -1), entries, strict=True):
             place = f"{side}, coefficient of s^{power}"
             text = entry if isinstance(entry, str) else repr(as_number(entry, place))
+            if "s" not in (*self.names, *self.constants) and re.search(r"\bs\b", text):
+                raise InputError(
+                    f"the {side} is a list of coefficients, highest power first, without s: "
+                    'write m s^2 + k as ["m", 0, "k"]'
+                )
             with located(place):
                 if Formula(text, (*self.names, *self.constants)).is_condition:
                     raise InputError("it is a comparison, not a number")
@@ -126,12 +135,26 @@ class UncertainSystem:
         at = self.polynomials(self._points(x))
         return _shaped(sweep(step_value, at, checked_grid(times, "times")), x)
 
+    def stability_problem(self) -> Problem:
+        """Instability as failure, for `relbench.estimate` or a study.
+
+        A system counts as unstable where its model has no value.
+        """
+        states = {"stability": lambda _points: self.reserve(_points)}
+        return Problem(self.variables, states, correlations=self.correlations)
+
     # What follows is for the analyses in this package.
 
     @property
     def pointwise(self) -> bool:
         """Whether each point costs a call of a Python function."""
         return self._function is not None and not self._function.vectorized
+
+    @property
+    def fixed_note(self) -> str:
+        """Names the variables that a box in percentages of the nominal values leaves fixed."""
+        fixed = ", ".join(n for n, x in zip(self.names, self.nominal, strict=True) if x == 0)
+        return fixed and f"a nominal value of 0 does not vary in a box of percentages: {fixed}"
 
     def require_proper(self) -> None:
         if len(self.coefficients()[0]) > self.order + 1:
@@ -201,6 +224,8 @@ def checked_grid(values: ArrayLike, name: str, *, zero: bool | None = None) -> n
     zero = name == "times" if zero is None else zero
     if not grid.size or grid.min() < 0 or (grid.min() == 0 and not zero):
         raise InputError(f"{name} must be one or more numbers {'from' if zero else 'above'} 0")
+    if extreme := [value for value in grid.tolist() if value and not 1e-30 <= value <= 1e30]:
+        raise InputError(f"{name} must lie between 1e-30 and 1e30, which {extreme[0]:g} does not")
     return grid
 
 

@@ -14,6 +14,7 @@ from relbench.model.documents import (
     as_flag,
     as_number,
     as_text,
+    fold_key,
     located,
     match_keys,
     named_entries,
@@ -49,7 +50,10 @@ def load_system(system: str | os.PathLike[str] | UncertainSystem) -> UncertainSy
 
 def _read_system(path: Path) -> UncertainSystem:
     with located(path):
-        document = match_keys(read_toml(path), _KEYS, required=_REQUIRED)
+        written = read_toml(path)
+        if "limitstates" in map(fold_key, written):
+            raise InputError("this is a case file; a system has [transfer_function] instead")
+        document = match_keys(written, _KEYS, required=_REQUIRED)
         variables = read_variables(document["variables"])
         with located("correlations"):
             correlations = correlation_pairs(variables, document.get("correlations"))
