@@ -226,11 +226,26 @@ def search_all(landscape: Landscape, starts: int) -> Search:
         for region in regions:
             depth = depths[:, region]
             search.follow_hits(region, probes[depth <= 0], starts)
-            outer = np.linalg.norm(probes, axis=1) > min(search.distance, _LAST_SHELL / 2)
-            misses = outer & (depth > 0) & (depth < np.inf)
-            _follow_misses(search, region, probes[misses][np.argsort(depth[misses])], starts // 3)
+            for misses in _promising(search, region, probes, depth):
+                _follow_misses(search, region, misses, starts // 3)
     landscape.check_nans(reach(search.distance))
     return search
+
+
+def _promising(
+    search: Search, region: int, probes: np.ndarray, depth: np.ndarray
+) -> list[np.ndarray]:
+    """Two lists of misses, best first: far probes that are low, and near ones where g falls fast.
+
+    The second is for a region that ends again, such as an island between two shells.
+    """
+    radii, missed = np.linalg.norm(probes, axis=1), (depth > 0) & (depth < np.inf)
+    far = missed & (radii > min(search.distance, _LAST_SHELL / 2))
+    top = search.landscape.at_origin[search.landscape.regions[region]].max()
+    with np.errstate(all="ignore"):
+        crossing = radii / (1 - depth / top)  # of the line through the origin's value and this one
+    near = missed & ~far & (crossing > 0) & (crossing < reach(search.distance))
+    return [probes[far][np.argsort(depth[far])], probes[near][np.argsort(crossing[near])]]
 
 
 def _follow_misses(search: Search, region: int, misses: np.ndarray, count: int) -> None:

@@ -14,6 +14,7 @@ _BATCH = 500
 _SQP_DIMENSIONS = 40
 _ROUNDING = 1e-8  # the set stops this far short, relatively, of a point found by gradients
 _ROUGH = 0.03  # and this far short of one found without them
+_SLACK = 0.2  # of g at the origin: keeps the low values beside a known contact from standing out
 
 
 class Contact(NamedTuple):
@@ -148,7 +149,8 @@ class _Growth:
             for found in (p for known in self.search.points.values() for p in known if p.distance):
                 room = np.minimum(room, 1 - points @ found.z / found.distance**2)
             with np.errstate(all="ignore"):
-                ratios = np.nan_to_num(depths / scale / np.maximum(room, 0.2)[:, None], nan=1.0)
+                ratios = (depths / scale + _SLACK) / (np.maximum(room, 0) + _SLACK)[:, None]
+                ratios = np.nan_to_num(np.where(depths <= 0, -room[:, None], ratios), nan=1.0)
             row, region = np.unravel_index(ratios.argmin(), ratios.shape)
             suspects.append(
                 (ratios[row, region], int(region), points[row], depths[row, region] <= 0)

@@ -124,3 +124,13 @@ def test_the_mirrored_form_when_the_origin_fails(method):
 def test_rejection_refuses_what_would_take_for_ever():
     with pytest.raises(NotApplicableError, match="conditional-sphere"):
         estimate("affine-1e-9", "rejection-sphere")
+
+
+@pytest.mark.parametrize("method", ["conditional-sphere", "conditional-box", "importance"])
+def test_a_ball_of_failure_behind_the_origin_is_not_lost(method):
+    problem = Problem(
+        dict.fromkeys("xyz", NORMAL), "min(4.5 - x, (x + 2)^2 + (y - 2)^2 + (z - 1)^2 - 0.25)"
+    )
+    exact = ndtr(-4.5) + stats.ncx2.cdf(0.25, 3, 9)
+    found = estimate(problem, method, 400_000)
+    assert found.cov < 0.1 and abs(found.pf / exact - 1) < 4 * found.cov
