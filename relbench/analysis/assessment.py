@@ -16,10 +16,9 @@ from relbench.analysis.design_space import (
 from relbench.analysis.measured import Measured
 from relbench.analysis.mixture import towards_failure
 from relbench.analysis.superquantile import check_alpha
-from relbench.analysis.tails import CHUNK, sample_tail, two_stage_bound
+from relbench.analysis.tails import sample_failure, sample_tail, two_stage_bound
 from relbench.errors import InputError
 from relbench.estimators.design_points import design_points
-from relbench.estimators.registry import resolve_method
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.catalogue import load_case
 from relbench.model.counts import parse_count
@@ -66,7 +65,7 @@ def buffered(
     constants: Mapping[str, float] | None = None,
     sampling: Mapping[str, Any] | None = None,
 ) -> Assessment:
-    """Estimate P_F, the buffered probability, the superquantile and their bounds, from n points each.
+    """Estimate P_F, the buffered probability, a superquantile and bounds, from n points each.
 
     method: "monte-carlo"; "importance", around the design points; or "given", from the
         distributions by variable in `sampling` or the case's [design.sampling]. The default is
@@ -91,17 +90,12 @@ def buffered(
     else:
         at_zero = at_level = density
     stream = Stream(cell_key(seed, case.name, "buffered", method, n))
-    prepared = resolve_method("monte-carlo" if at_zero.is_original else "importance").prepare(
-        problem
-    )
-    failure = prepared.run(problem, n, stream.child("pf"))
-    status, message = failure.status, failure.message
-    parts = {"pf": Measured(failure.pf, failure.low, failure.high, status=status, message=message)}
+    parts = {"pf": sample_failure(problem, at_zero, n, stream.child("pf"))}
     for name, source, level in (("buffered", at_zero, None), ("superquantile", at_level, alpha)):
         parts[name] = sample_tail(problem, source, level, n, stream.child(name))
         stages = stream.child(f"{name} bound")
         parts[f"{name}_bound"] = two_stage_bound(problem, source, level, first, n - first, stages)
-    count = min(n, _PLOTTED_POINTS, CHUNK)
+    count = min(n, _PLOTTED_POINTS)
     losses, weights = at_level.draw(problem, count, stream.child("plot"))
     relative = weights / weights.max() if weights.any() else np.array([math.nan])
     return Assessment(
@@ -113,7 +107,7 @@ def buffered(
         verdict=_verdict(parts["superquantile"], parts["superquantile_bound"]),
         mean_weight=float(weights.mean()),
         effective_sample_share=float(relative.sum() ** 2 / (relative @ relative)) / count,
-        evaluations=problem.evaluations + prepared.setup_evaluations,
+        evaluations=problem.evaluations,
         warnings=_warnings(parts),
         losses=losses,
         weights=weights,

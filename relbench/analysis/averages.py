@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from relbench.analysis.measured import Measured, skewed_interval
+from relbench.analysis.measured import PROMINENT, Measured, looks_heavy, skewed_interval
 from relbench.analysis.mixture import Mixture
 from relbench.analysis.tails import chunk_sizes
 from relbench.kernels.jit import kernel
@@ -22,8 +22,17 @@ def sample_moment(
 
 
 def chunk_sums(values: np.ndarray, weights: np.ndarray, kind: str) -> np.ndarray:
-    """The count, the estimate times it, and power sums of each point's influence on the estimate."""
-    return np.array(_sums(values, weights, kind == "variance"))
+    """The count, the estimate times it, and power sums of each point's influence on the estimate.
+
+    The largest square comes last; it is infinite if the influences look too heavy-tailed to have
+    a variance.
+    """
+    sums = np.array(_sums(values, weights, kind == "variance"))
+    if sums[5] > PROMINENT * sums[2]:
+        distances = np.abs(values - np.average(values, weights=weights))
+        if looks_heavy(weights * distances ** (2 if kind == "variance" else 1)):
+            sums[5] = math.inf
+    return sums
 
 
 def combine(chunks: Iterable[np.ndarray]) -> Measured:
@@ -47,7 +56,7 @@ def combine(chunks: Iterable[np.ndarray]) -> Measured:
     message = ""
     if largest > second / 2:
         message = (
-            "one point makes most of the sampling error: n is small or g is heavy-tailed, this "
+            "a few points make most of the sampling error: n is small or g is heavy-tailed, this "
             "moment may not exist, and the interval may be too narrow"
         )
     status = "unsure" if message else "ok"

@@ -67,10 +67,11 @@ def exceedance(values: np.ndarray, fits: Sequence[Fit], limit: str, value: float
     best, span = (tails[0], (min(tails), max(tails))) if fits else (math.nan, (math.nan, math.nan))
     extrapolated, warning = bool(fits) and observed.count < _SUPPORTED, ""
     if extrapolated:
+        spread = f"the best fits give {span[0]:.2g} to {span[1]:.2g}"
         warning = (
             f"{observed.count} of {len(values):,} points reach it, so the fitted {best:.2g} is an "
-            f"extrapolation (the best fits give {span[0]:.2g} to {span[1]:.2g}) and the sample "
-            f"shows only that it is below {observed.high:.2g}; use a reliability method"
+            f"extrapolation ({spread if span[1] else 'the best fits end before the limit'}) and "
+            f"the sample shows only that it is below {observed.high:.2g}; use a reliability method"
         )
     elif fits and _contradicts(observed.count, len(values), best):
         warning = (

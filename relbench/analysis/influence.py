@@ -1,16 +1,22 @@
-"""Which inputs drive a response, from a polynomial fitted to the sample itself."""
+"""Which inputs drive a response, from a regression on the sample itself."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cache
+from itertools import combinations, product
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 MOST_ROWS = 10_000
 _MOST_TERMS = 1_200
 _MOST_INTERACTIONS = 400
+_WORTH_MORE_TERMS = 0.001  # of the variance
+# An input enters as itself, its square, or a Legendre polynomial in its rank, which stays bounded.
+_LINEAR, _SQUARE = 1, 0
+_SMOOTH, _SMOOTH_IN_PAIRS = range(1, 9), range(1, 5)
+Term = tuple[tuple[int, int], ...]  # a product of (input, shape) factors
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,7 @@ class Importance:
     """Shares of the response's variance: explained by the input `alone`, and lost without it.
 
     For independent inputs they estimate Sobol's first-order and total indices, as far as the
-    polynomial explains the response. Correlated inputs stand in for each other, which raises
+    regression explains the response. Correlated inputs stand in for each other, which raises
     `alone` and lowers `total`.
     """
 
@@ -30,7 +36,7 @@ class Importance:
 
 @dataclass(frozen=True)
 class Influence:
-    """`explained` is the share of variance that the `model` predicts at points left out of its fit."""
+    """`explained` is the share of variance that `model` predicts at points left out of its fit."""
 
     explained: float
     model: str
@@ -38,24 +44,24 @@ class Influence:
 
 
 def influence(inputs: np.ndarray, names: Sequence[str], response: np.ndarray) -> Influence:
-    """Rank the inputs (one point a row), using the polynomial that predicts best."""
+    """Rank the inputs (one point a row), by the simplest model that predicts nearly best."""
     count = len(response)
     varying = np.flatnonzero((inputs != inputs[:1]).any(axis=0))
     if count < 8 or not len(varying) or np.ptp(response) == 0:
         return Influence(math.nan, "none", [])
     x, y = _standardised(inputs[:, varying]), _standardised(response)
-    candidates = [(_regress(x, y, terms), name) for name, terms in _bases(len(varying), count)]
-    (explained, totals), model = max(
-        candidates,
-        key=lambda each: round(each[0][0], 6),
-        default=((math.nan, np.full(len(varying), math.nan)), "none"),
+    ranks = (2 * stats.rankdata(x, axis=0) - 1) / count - 1
+    fits = [(*_regress(x, ranks, y, terms), name) for name, terms in _models(len(varying), count)]
+    enough = max((fit[0] for fit in fits), default=0) - _WORTH_MORE_TERMS
+    explained, totals, model = next(
+        (fit for fit in fits if fit[0] >= enough),
+        (math.nan, np.full(len(varying), math.nan), "none"),
     )
-    ranks = _standardised(stats.rankdata(y))
+    correlations = _standardised(stats.rankdata(y)) @ _standardised(ranks) / count
     rows = {name: Importance(name, 0.0, 0.0, math.nan) for name in names}
-    for j, column in enumerate(varying):
-        alone = max(_regress(x[:, [j]], y, [(0,) * p for p in range(1, d + 1)])[0] for d in (1, 3))
-        correlation = float(_standardised(stats.rankdata(x[:, j])) @ ranks) / count
-        rows[names[column]] = Importance(names[column], float(totals[j]), alone, correlation)
+    for j, name in enumerate(names[column] for column in varying):
+        alone = max(_regress(x[:, [j]], ranks[:, [j]], y, each)[0] for _, each in _models(1, count))
+        rows[name] = Importance(name, float(totals[j]), alone, float(correlations[j]))
     ordered = sorted(rows.values(), key=lambda row: -np.nan_to_num(row.total) - row.alone)
     return Influence(explained, model, ordered)
 
@@ -66,24 +72,45 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return centred / centred.std(axis=0)
 
 
-def _bases(dim: int, count: int) -> list[tuple[str, list[tuple[int, ...]]]]:
-    """Each model that the sample can carry, as products of inputs."""
-    linear: list[tuple[int, ...]] = [(j,) for j in range(dim)]
-    squares = linear + [(j, j) for j in range(dim)]
-    bases = [("linear", linear), ("quadratic without interactions", squares)]
-    if math.comb(dim, 2) <= _MOST_INTERACTIONS:
-        quadratic = squares + list(combinations(range(dim), 2))
-        cubes = quadratic + [(j, j, j) for j in range(dim)]
-        bases += [("quadratic", quadratic), ("quadratic with cubes", cubes)]
-    return [(name, terms) for name, terms in bases if len(terms) < min(count / 1.5, _MOST_TERMS)]
+def _models(dim: int, count: int) -> list[tuple[str, list[Term]]]:
+    """Each model that the sample can carry, the simplest first."""
+
+    def singles(shapes: Sequence[int]) -> list[Term]:
+        return [((j, shape),) for j in range(dim) for shape in shapes]
+
+    def pairs(shapes: Sequence[int]) -> list[Term]:
+        if math.comb(dim, 2) * len(shapes) ** 2 > _MOST_INTERACTIONS:
+            return []
+        factors = product(combinations(range(dim), 2), shapes, shapes)
+        return [((i, first), (j, second)) for (i, j), first, second in factors]
+
+    squares, smooth = singles([_LINEAR, _SQUARE]), singles([_SQUARE, *_SMOOTH])
+    models = [("linear", singles([_LINEAR])), ("quadratic without interactions", squares)]
+    if products := pairs([_LINEAR]):
+        models.append(("quadratic", squares + products))
+    models.append(("smooth with products" if products else "smooth", smooth + products))
+    if interactions := pairs(_SMOOTH_IN_PAIRS):
+        models.append(("smooth with interactions", smooth + interactions))
+    return [(name, terms) for name, terms in models if len(terms) < min(count / 1.5, _MOST_TERMS)]
 
 
 def _regress(
-    x: np.ndarray, y: np.ndarray, terms: list[tuple[int, ...]]
+    x: np.ndarray, ranks: np.ndarray, y: np.ndarray, terms: list[Term]
 ) -> tuple[float, np.ndarray]:
     """The leave-one-out R^2, and the share of variance lost without each input's terms."""
-    count = len(y)
-    basis = np.column_stack([np.ones(count), *(x[:, term].prod(axis=1) for term in terms)])
+
+    @cache
+    def factor(j: int, shape: int) -> np.ndarray:
+        if shape in (_LINEAR, _SQUARE):
+            return x[:, j] if shape == _LINEAR else x[:, j] ** 2
+        return special.eval_legendre(shape, ranks[:, j])
+
+    count, owners = len(y), [list[int]() for _ in x.T]
+    basis = np.ones((count, len(terms) + 1), order="F")
+    for column, term in enumerate(terms, 1):
+        for j, shape in term:
+            basis[:, column] *= factor(j, shape)
+            owners[j].append(column)
     # A slight ridge makes an input that repeats another add nothing, instead of failing.
     inverse = np.linalg.inv(basis.T @ basis + 1e-9 * count * np.eye(len(terms) + 1))
     coefficients = inverse @ (basis.T @ y)
@@ -92,8 +119,7 @@ def _regress(
     explained = 1 - float(np.mean((residuals / (1 - leverage)) ** 2))
     noise = float(residuals @ residuals) / (count - len(terms) - 1)
     totals = np.empty(x.shape[1])
-    for j in range(x.shape[1]):
-        own = [k + 1 for k, term in enumerate(terms) if j in term]
+    for j, own in enumerate(owners):
         gain = coefficients[own] @ np.linalg.solve(inverse[np.ix_(own, own)], coefficients[own])
         totals[j] = (gain - len(own) * noise) / max(count - len(terms) + len(own), 1)
     return max(explained, 0.0), np.clip(totals, 0, 1)

@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import special
 
 Z95 = float(special.ndtri(0.975))
+# `looks_heavy` is worth asking only if the largest term has this share of the sum of squares.
+PROMINENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,23 @@ class Measured:
     effective_points: float = math.nan
     status: str = "ok"
     message: str = ""
+
+
+def looks_heavy(terms: np.ndarray) -> bool:
+    """Whether the largest positive terms fall off too slowly for their average to have a variance.
+
+    That is a generalised Pareto shape above 1/2, here fitted by probability-weighted moments.
+    """
+    terms = terms[terms > 0]
+    if len(terms) < 200:
+        return False
+    count = int(3 * math.sqrt(len(terms)))
+    top = np.sort(np.partition(terms, -count - 1)[-count - 1 :])
+    if len(np.unique(top)) < count / 2:  # a few levels, not a tail
+        return False
+    excess = top[1:] - top[0]
+    # The shape is 2 - a / (a - 2 b), for a = E[x] and b = E[x (1 - F)].
+    return bool(excess.mean() > 6 * np.mean(excess * np.linspace(1, 0, count)))
 
 
 def gamma_interval(mean: float, variance: float) -> tuple[float, float]:

@@ -21,7 +21,7 @@ _DEFENSIVE_FOR_MOMENTS = 0.5
 
 
 def resolve_for(quantity: Quantity, spec: Any, base: Path | None = None) -> BoundMethod:
-    """A user's function as it is; a built-in method in its form for `quantity`, or one that skips."""
+    """A user's function as it is; a built-in method in its form for `quantity`, else a refusal."""
     if isinstance(spec, str):
         name, options = split_options(spec)
         name = name.lower().replace("_", "-")

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from relbench.errors import InputError, ModelError, unknown_name
+from relbench.estimators import importance
 from relbench.estimators.design_points import DesignPoints
 from relbench.estimators.point_sets import normal_blocks
 from relbench.kernels.boundary import aligned_rows, block_size, evaluate
@@ -20,15 +21,22 @@ from relbench.model.problem import Problem
 # The share left at the origin. It bounds every weight by its reciprocal, so that a tail which the
 # search missed is still sampled (Hesterberg, 1995).
 DEFENSIVE = 0.1
-_MOST_CENTRES = 16
 
 
 class Mixture:
-    """Normal densities with the given centres and shares, and one scale for each variable."""
+    """Normal densities with the given centres and shares, and one scale for each variable.
+
+    `doubt` says why the centres may leave out a part of the tail.
+    """
 
     def __init__(
-        self, centres: np.ndarray, shares: np.ndarray, scales: np.ndarray | None = None
+        self,
+        centres: np.ndarray,
+        shares: np.ndarray,
+        scales: np.ndarray | None = None,
+        doubt: str = "",
     ) -> None:
+        self.doubt = doubt
         self.centres = np.array(centres, float, order="C", ndmin=2)
         self.shares = np.asarray(shares, float) / np.sum(shares)
         self.scales = np.ones(self.centres.shape[1]) if scales is None else scales
@@ -56,10 +64,21 @@ class Mixture:
         else:
             normals = np.empty((dim + 1, count))
             fill_normal(stream.state, normals.ravel())
-        points, log_weights = normals[:dim], np.empty(count)
+        points, log_weights = normals[1:], np.empty(count)
+        _turn_first_axis(points, self.centres[self.shares.argmax()])
         scratch = np.empty((len(self.shares) + 2, count))
-        _move(points, special.ndtr(normals[dim]), self._table, scratch, log_weights)
+        _move(points, special.ndtr(normals[0]), self._table, scratch, log_weights)
         return points.T, log_weights
+
+
+def _turn_first_axis(normals: np.ndarray, towards: np.ndarray) -> None:
+    """Reflect the columns, so that the edge of the tail cuts across one Sobol' coordinate only."""
+    if towards.any():
+        mirror = towards / np.linalg.norm(towards)
+        mirror[0] += math.copysign(1, mirror[0])
+        along = mirror @ normals / abs(mirror[0])
+        for row, factor in zip(normals, mirror, strict=True):
+            row -= factor * along
 
 
 def original(dim: int) -> Mixture:
@@ -73,23 +92,29 @@ def towards_failure(
     """A mixture at the design points, or for the alpha-superquantile in their directions.
 
     That one's centres lie at the superquantile of a standard normal variable, where the tail of
-    a linear loss has its mean. Without a design point it follows the slope at the origin.
+    a linear loss has its mean. Where design points are no guide, it follows each limit state's
+    slope at the origin.
     """
-    points = sorted(found.points, key=lambda point: point.beta)[:_MOST_CENTRES]
-    if alpha is None and (found.origin_fails or not points):
+    if alpha is None and (found.origin_fails or found.bulk_crosses or not found.points):
         return original(problem.dim)
-    if alpha is None:
-        centres = np.array([point.u for point in points])
-    else:
+    if found.points:
+        centres = np.vstack([importance.mixture(found)[0], *(point.u for point in found.points)])
+        centres = np.unique(centres, axis=0)
+        likely = special.softmax(special.log_ndtr(-np.linalg.norm(centres, axis=1)))
+    if alpha is not None:
+        if not found.points or found.origin_fails or found.bulk_crosses or not centres.any():
+            centres, likely = _steepest_losses(problem), np.ones(1)
         radius = math.exp(-(special.ndtri(alpha) ** 2) / 2) / math.sqrt(2 * math.pi) / (1 - alpha)
-        directions = np.array([point.alpha for point in points] or [_steepest_loss(problem)])
-        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-        centres = radius * directions / np.where(lengths > 0, lengths, 1)
+        lengths = np.linalg.norm(centres, axis=1, keepdims=True)
+        centres = radius * centres / np.where(lengths > 0, lengths, 1)
     # Half the points go by probability, and half evenly: a buffer is measured in units of g, so a
     # distant failure mode with a gentle slope can matter more to it than to P_F.
-    likely = special.softmax([special.log_ndtr(-point.beta) for point in points] or [0.0])
-    shares = (1 - defensive) * (likely + 1 / len(centres)) / 2
-    return Mixture(np.vstack([centres, np.zeros(problem.dim)]), np.append(shares, defensive))
+    shares = likely + np.full(len(centres), 1 / len(centres))
+    shares = np.append((1 - defensive) * shares / shares.sum(), defensive)
+    doubt = found.message if found.status != "ok" else ""
+    if found.origin_fails:
+        doubt = "the nominal point fails, so no design point marks the tail"
+    return Mixture(np.vstack([centres, np.zeros(problem.dim)]), shares, doubt=doubt)
 
 
 def from_marginals(problem: Problem, sampling: Mapping[str, Any]) -> Mixture:
@@ -117,14 +142,15 @@ def from_marginals(problem: Problem, sampling: Mapping[str, Any]) -> Mixture:
     return Mixture(shifts, np.ones(1), scales)
 
 
-def _steepest_loss(problem: Problem) -> np.ndarray:
+def _steepest_losses(problem: Problem) -> np.ndarray:
+    """A row for each limit state."""
     steps = np.eye(problem.dim)
     try:
         with np.errstate(invalid="ignore"):
-            slope = problem.g(-steps) - problem.g(steps)
+            slopes = (problem.probe(-steps) - problem.probe(steps)).T
     except ModelError:
-        return np.zeros(problem.dim)
-    return np.where(np.isfinite(slope), slope, 0)
+        return np.zeros((1, problem.dim))
+    return np.where(np.isfinite(slopes), slopes, 0)
 
 
 @kernel

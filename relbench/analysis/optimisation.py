@@ -24,12 +24,13 @@ from relbench.estimators.point_sets import normal_blocks
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.catalogue import load_case
 from relbench.model.counts import parse_count
-from relbench.model.documents import as_choice, named_entries
+from relbench.model.documents import as_choice, as_number, named_entries
 from relbench.model.limits import check_limit
 
 _PILOT = 1024  # points on which the starts are explored
 _SCREENED = 64  # designs tried for each start
-_POLISHED = 3
+_POLISHED, _REDRAWS = 3, 5
+_ROUGHLY = 1e-4  # the precision of the exploring searches
 _MOST_VALUES, _MOST_STARTS = 200_000_000, 10_000
 
 
@@ -47,14 +48,16 @@ class LocalOptimum:
 class Design:
     """`superquantile` is the constraint's value on the design sample; `assessment` is independent.
 
-    `status` is "ok"; "unsure" if the sample's tail is too thin to trust; or "infeasible" if no
-    start met the constraint, and then x is the design that came nearest.
+    `status` is "ok"; "unsure" if the sample's tail is too thin to trust, or the assessment finds
+    the constraint broken by over 3.5 standard errors; or "infeasible" if no start met the
+    constraint, and then x is the design that came nearest.
     """
 
     case: str
     x: dict[str, float]
     cost: float
     buffered_probability: float
+    margin: float
     superquantile: float
     active: bool
     status: str
@@ -77,10 +80,11 @@ def design(
     points: str = "sobol",
     assessment: int = 100_000,
     buffered_probability: float | None = None,
+    margin: float = 0.0,
     constants: Mapping[str, float] | None = None,
     sampling: Mapping[str, Any] | None = None,
 ) -> Design:
-    """Minimise the cost in the case's [design] table on a sample of n points, then assess the result.
+    """Minimise the cost in the case's [design] table on n sampled points; assess the result.
 
     The best of several local searches is returned, which need not be the global optimum.
 
@@ -88,6 +92,8 @@ def design(
     points: "sobol", or "random" for independent points, whose design is far less accurate.
     assessment: the n of the independent assessment.
     buffered_probability: the allowed one, in the place of the table's.
+    margin: design to a probability this share below the allowed one, so that the assessment can
+        confirm the design. With none, an optimum lies on the limit and is usually "undecided".
     constants: other values for constants; a design variable named here is held fixed.
     """
     case, n, seed = load_case(case), parse_count(n, "n", 2), parse_count(seed, "seed", 0)
@@ -99,31 +105,34 @@ def design(
     if buffered_probability is None and "buffered_probability" not in table:
         raise InputError(f"{case.name}: design: the key 'buffered_probability' is missing")
     given = table["buffered_probability"] if buffered_probability is None else buffered_probability
-    allowed = allowed_probability(given)
+    allowed, margin = allowed_probability(given), as_number(margin, "margin")
+    if not 0 <= margin <= 0.99:
+        raise InputError(f"margin is a share from 0 to 0.99, such as 0.05; got {margin:g}")
+    alpha = 1 - allowed * (1 - margin)
     method, fixed = choose_method(case, method, sampling)
     stream = Stream(cell_key(seed, case.name, "design", method, n))
 
     def sample_near(x: np.ndarray, count: int) -> SampledDesign:
-        density = fixed or following_design_points(space.at(x), 1 - allowed)
-        return SampledDesign(
-            space, density, 1 - allowed, count, stream.child("points"), sobol=sobol
-        )
+        density = fixed or following_design_points(space.at(x), alpha)
+        return SampledDesign(space, density, alpha, count, stream.child("points"), sobol=sobol)
 
     # Crude sampling has to see the tail while it explores, too.
     crude = math.ceil(20 / allowed) if method == "monte-carlo" else 0
     pilot = sample_near(space.start, min(n, max(_PILOT, crude)))
-    ends = _distinct(space, map(pilot.solve, _starts(pilot, starts, stream.child("starts"))))
-    finals, sample = [], None
-    for end, _ in ends[:_POLISHED]:
-        if sample is None or fixed is None:
-            sample = sample_near(end.x, n)
-        best = sample.solve(end.x)
-        if fixed is None and not _close(space, best.x, end.x, 0.05):
-            sample = sample_near(best.x, n)
-            best = sample.solve(best.x)
-        finals.append((best, sample))
-        finals = [min(finals, key=lambda pair: pair[0].rank)]
-    best, sample = finals[0]
+    origins = _starts(pilot, starts, stream.child("starts"))
+    ends = _distinct(space, (pilot.solve(x, _ROUGHLY) for x in origins))
+
+    def polished(x: np.ndarray) -> tuple[Candidate, SampledDesign]:
+        """On the full sample, drawn again until it suits the design that it leads to."""
+        for _ in range(_REDRAWS):
+            sample = sample_near(x, n)
+            found = sample.solve(x)
+            if fixed is not None or _close(space, found.x, x, 0.02):
+                break
+            x = found.x
+        return found, sample
+
+    best, sample = min((polished(end.x) for end, _ in ends[:_POLISHED]), key=lambda p: p[0].rank)
 
     def named(x: np.ndarray) -> dict[str, float]:
         values = space.at(x).constants
@@ -145,6 +154,7 @@ def design(
         x=named(best.x),
         cost=best.cost,
         buffered_probability=allowed,
+        margin=margin,
         superquantile=best.superquantile,
         active=active,
         status=status,
@@ -159,7 +169,7 @@ def design(
 
 
 def _starts(sample: SampledDesign, count: int, stream: Stream) -> list[np.ndarray]:
-    """The case's own start; then in turn the best of many screened designs, and evenly spread ones."""
+    """The case's own start, the cheapest feasible of many screened designs, then spread ones."""
     space = sample.space
     if count == 1:
         return [space.start]
@@ -195,7 +205,7 @@ def _judge(
     sample: SampledDesign, best: Candidate, allowed: float, assessed: Assessment
 ) -> tuple[str, bool, list[str]]:
     """The status, whether the constraint is active, and the warnings."""
-    tail = tail_of(sample.losses(best.x), sample.weights, 1 - allowed)
+    tail = tail_of(sample.losses(best.x), sample.weights, sample.alpha)
     status, warnings = tail.status, [f"the design sample: {tail.message}"] * bool(tail.message)
     scale = np.abs(sample.slope(best.x)) @ np.minimum(
         np.abs(best.x), sample.space.upper - sample.space.lower
@@ -206,7 +216,7 @@ def _judge(
     elif assessed.verdict == "infeasible":
         warnings.append(
             f"the assessment finds a buffered probability of {assessed.buffered.value:.4g}, above "
-            f"the allowed {allowed:g}: raise n, or design to a slightly smaller probability"
+            f"the allowed {allowed:g}: raise n, or design with a margin"
         )
         error = assessed.superquantile.value - 3.5 * assessed.superquantile.standard_error
         status = "unsure" if error > 0 else status

@@ -83,14 +83,14 @@ def moments(
 
     exact = second = cut = None
     normal = False
-    if (expansion := _as_linear(problem, mean, std, stream.child("linear"))) is not None:
+    if (expansion := _as_linear(model, mean, std, stream.child("linear"))) is not None:
         first = exact = second = cut = complete(
             taylor.first_order(expansion, 0 * mean, correlation)
         )
         used = zip(problem.variables.values(), expansion.slope.any(axis=0), strict=True)
         normal = all(taylor.is_normal(variable) for variable, matters in used if matters)
     else:
-        expansion = _expand(problem, point, std)
+        expansion = _expand(model, point, std)
         first = complete(taylor.first_order(expansion, offset, correlation))
         if expansion.hessian is not None:
             second = complete(taylor.second_order(expansion, offset, correlation, problem))
@@ -141,32 +141,26 @@ def _expansion_point(problem: Problem, about: Any, mean: np.ndarray) -> np.ndarr
     return point
 
 
-def _expand(problem: Problem, point: np.ndarray, std: np.ndarray) -> taylor.Expansion:
+def _expand(model: Responses, point: np.ndarray, std: np.ndarray) -> taylor.Expansion:
     def displaced(steps: np.ndarray) -> np.ndarray:
-        values = problem.components_physical(point + steps * std)
-        if not np.isfinite(values).all():
-            raise ModelError("a response is infinite there")
-        return values
+        return model.at(point + steps * std, physical=True)
 
     try:
-        return taylor.expand(displaced, problem.dim, second=problem.dim <= MOST_FOR_HESSIAN)
+        return taylor.expand(displaced, len(point), second=len(point) <= MOST_FOR_HESSIAN)
     except ModelError as error:
         raise ModelError(f"cannot expand about this point, so choose another: {error}") from None
 
 
 def _as_linear(
-    problem: Problem, mean: np.ndarray, std: np.ndarray, stream: Stream
+    model: Responses, mean: np.ndarray, std: np.ndarray, stream: Stream
 ) -> taylor.Expansion | None:
     """The plane through the mean, if it holds to rounding at points up to three times as spread."""
-    tolerant = problem.with_on_nan("safe")
     spreads = np.linspace(0.5, 3, 256)[:, None]
-    x = problem.to_physical(spreads * stream.rng.standard_normal((256, problem.dim)))
+    x = model.problem.to_physical(spreads * stream.rng.standard_normal((256, len(mean))))
     try:
-        value, far = tolerant.components_physical(mean), tolerant.components_physical(x)
-        steps = tolerant.components_physical(mean + np.diag(std))
+        value = model.at(mean[None], physical=True)[0]
+        far, steps = model.at(x, physical=True), model.at(mean + np.diag(std), physical=True)
     except ModelError:
-        return None
-    if not all(np.isfinite(each).all() for each in (value, far, steps)):
         return None
     slope, d = (steps - value).T, (x - mean) / np.where(std > 0, std, 1)
     magnitude = np.abs(value) + np.abs(slope) @ np.abs(mean / np.where(std > 0, std, np.inf))
@@ -212,13 +206,16 @@ def _warnings(result: Propagation, smooth: np.ndarray) -> list[str]:
     for j, name in enumerate(result.outputs):
         mean, variance = result.sampled_means[j], result.sampled_variances[j]
         if not smooth[j]:
-            found.append(f"{name}: not smooth at the point of expansion; use the sampled moments")
+            found.append(
+                f"{name}: a kink, a jump or noise at the point of expansion leaves no second "
+                "order, and makes the first doubtful; use the sampled moments"
+            )
         if result.truncated and (cut := result.truncated.covariance[j, j]) < 0:
             found.append(
                 f"{name}: the truncated E[g^2] gives a negative variance, {cut:.4g}; the "
                 "second-order variance keeps the terms that it drops"
             )
-        if np.isnan(best.std[j]):
+        if smooth[j] and np.isnan(best.std[j]):
             found.append(f"{name}: no second-order variance, since an input has no fourth moment")
         if message := mean.message or variance.message:
             found.append(f"{name}: {message}")

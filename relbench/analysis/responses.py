@@ -23,7 +23,7 @@ _BLOCK_VALUES = 2**18
 
 @dataclass(frozen=True)
 class Responses:
-    """`problem` has the responses in the place of limit states. `limits` are by response and key."""
+    """`problem` has the responses as its limit states. `limits` are by response and key."""
 
     problem: Problem
     limits: Mapping[str, Mapping[str, float]]
@@ -34,10 +34,23 @@ class Responses:
     def names(self) -> list[str]:
         return list(self.problem.limit_states)
 
+    def at(self, points: np.ndarray, *, physical: bool = False) -> np.ndarray:
+        """The responses without model error. Statistics need them finite, whatever on_nan says."""
+        values = self.problem.probe(points, physical=physical)
+        if not (usable := np.abs(values) < 1e150).all():
+            row, column = np.argwhere(~usable)[0]
+            x = points[row] if physical else self.problem.to_physical(points[row])
+            place = ", ".join(f"{k} = {v:.6g}" for k, v in zip(self.problem.names, x, strict=True))
+            raise ModelError(
+                f"{self.names[column]!r} is {values[row, column]:g} at {place[:200]}, and "
+                "statistics need finite values, below 1e150, at every point"
+            )
+        return values
+
     def sample(
         self, n: int, stream: Stream, *, latin: bool = False
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of standard normal points and their responses with model error, one point a row."""
+        """Blocks of standard normal points and their responses with model error, a point a row."""
         dim, outputs = self.problem.dim, len(self.names)
         factor, noise = covariance_factor(self.error_covariance), stream.child("error")
         if latin:
@@ -46,10 +59,7 @@ class Responses:
             sizes = chunk_sizes(n, max(_BLOCK_VALUES // max(dim, outputs), 256))
             blocks = (_normals(stream, dim, count) for count in sizes)
         for points in blocks:
-            values = self.problem.components(points.T)
-            if not np.isfinite(values).all():
-                name = self.names[int(np.argmin(np.isfinite(values).all(axis=0)))]
-                raise ModelError(f"{name!r} is infinite at some points, so it has no statistics")
+            values = self.at(points.T)
             if factor.any():
                 values = values + (factor @ _normals(noise, outputs, len(values))).T
             yield points.T, values
@@ -82,7 +92,7 @@ def read_responses(case: Case, responses: Mapping[str, Any] | None = None) -> Re
 
 
 def read_limits(table: Any) -> dict[str, float]:
-    """A response's limits, which must be in order: the safety limits lie inside the failure ones."""
+    """A response's limits, which must be in order: safety limits lie inside failure limits."""
     given = match_keys(table, LIMIT_KEYS, kind="limit")
     limits = {key: as_number(given[key], key) for key in LIMIT_KEYS if key in given}
     keys = list(limits)

@@ -50,7 +50,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Risk:
-    """Expected failures per `unit` of exposure, with a 95 % interval; the largest scenario first."""
+    """Expected failures per `unit` of exposure, with a 95 % interval; largest scenario first."""
 
     total: float
     low: float
@@ -169,7 +169,8 @@ def _probability(entry: Mapping[str, Any], seed: int, base: Path | None) -> Meas
     form = _form(entry, _PROBABILITIES)
     if form == "failures":
         failures = parse_count(entry["failures"], "failures", 0)
-        trials = parse_count(entry["trials"], "trials", max(failures, 1))
+        if failures > (trials := parse_count(entry["trials"], "trials")):
+            raise InputError(f"there are more failures, {failures:,}, than trials, {trials:,}")
         return Measured(failures / trials, *map(float, clopper_pearson(failures, trials)))
     found = entry.get("probability")
     if form == "case":

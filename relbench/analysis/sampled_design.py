@@ -22,7 +22,7 @@ from relbench.errors import InputError, ModelError
 from relbench.kernels.streams import Stream
 
 _STEP = 1e-6  # of a variable's size, for differences
-_ROUNDS, _ITERATIONS, _REPAIRS = 4, 40, 8
+_ITERATIONS, _MOST_STEPS, _CUTS = 60, 200, 8
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class SampledDesign:
         sobol: bool,
     ) -> None:
         u, log_weights = density.points(count, stream, sobol=sobol)
-        self.space, self.mass = space, (1 - alpha) * count
+        self.space, self.alpha, self.mass = space, alpha, (1 - alpha) * count
         self.points, self.weights = space.problem.to_physical(u), np.exp(log_weights)
         if self.weights.sum() < self.mass:
             raise InputError(
                 f"the weights are degenerate: their mean, {self.weights.mean():.3g}, is below the "
-                f"allowed probability {1 - alpha:.3g}, so the sampled constraint would accept every "
-                "design; move the sampling density towards the original one"
+                f"allowed probability {1 - alpha:.3g}, so the sampled constraint would accept "
+                "every design; move the sampling density towards the original one"
             )
         self._last: tuple[bytes, Candidate, np.ndarray, float] | None = None
 
@@ -113,27 +113,44 @@ class SampledDesign:
         up, down, distances = self._neighbours(x)
         return (self.space.cost(up) - self.space.cost(down)) / distances
 
-    def solve(self, start: np.ndarray) -> Candidate:
-        """The best design met by sequential quadratic programming, restarted while that pays."""
+    def solve(self, start: np.ndarray, precision: float = 1e-8) -> Candidate:
+        """A local optimum, to within `precision` of each variable's size.
+
+        Sequential quadratic programming is quick where the constraint is smooth, but stalls at the
+        kinks that a maximum over time or over limit states makes. Steps down the cost, each
+        projected back on the constraint, finish its work.
+        """
         best = self.candidate(start)
-        for _ in range(_ROUNDS):
-            if not math.isfinite(best.superquantile):
+        if not math.isfinite(best.superquantile):
+            return best
+        best, converged = self._descend(best)
+        step = 16 * precision if converged else 0.01
+        for _ in range(_MOST_STEPS):
+            sizes = self._sizes(best.x)
+            downhill = -self._cost_slope(best.x) * sizes
+            downhill[
+                np.where(downhill < 0, best.x <= self.space.lower, best.x >= self.space.upper)
+            ] = 0
+            if best.superquantile > 0 or not downhill.any():
                 break
-            before, best = best, self._descend(best)
-            if np.abs((best.x - before.x) / self._sizes(best.x)).max() < 1e-4:
+            target = best.x + step * sizes * downhill / np.linalg.norm(downhill)
+            trial = self._project(target, 1e-4 * step)
+            gain = (best.cost - trial.cost) / (step * np.linalg.norm(downhill))
+            best = min(best, trial, key=lambda each: each.rank)
+            step = min(2 * step, 1.0) if best is trial and gain > 0.01 else step / 4
+            if step < precision:
                 break
         return best
 
-    def _descend(self, start: Candidate) -> Candidate:
-        """One run of SLSQP, in units in which the variables and both gradients are of size 1."""
-        lower, upper, sizes, seen = (
-            self.space.lower,
-            self.space.upper,
-            self._sizes(start.x),
-            [start],
-        )
+    def _descend(self, start: Candidate) -> tuple[Candidate, bool]:
+        """The best design that SLSQP meets, and whether it converged there.
+
+        It works in units in which the variables and both gradients are of size 1.
+        """
+        lower, upper, sizes = self.space.lower, self.space.upper, self._sizes(start.x)
         money = float(np.linalg.norm(self._cost_slope(start.x) * sizes)) or abs(start.cost) or 1.0
         loss = float(np.linalg.norm(self.slope(start.x) * sizes)) or abs(start.superquantile) or 1.0
+        seen = [start]
 
         def design(y: np.ndarray) -> np.ndarray:
             return np.clip(start.x + np.nan_to_num(y) * sizes, lower, upper)
@@ -153,22 +170,48 @@ class SampledDesign:
                 "fun": margin,
                 "jac": lambda y: -self.slope(design(y)) * sizes / loss,
             },
-            options={"maxiter": _ITERATIONS, "ftol": 1e-10},
+            options={"maxiter": _ITERATIONS, "ftol": 1e-9},
         )
-        seen.append(self._repair(design(end.x), 1e-11 * loss))
-        return min(seen, key=lambda each: each.rank)
+        last = self._project(design(end.x), 1e-11)
+        if last.superquantile > 0:
+            seen.append(self._project(min(seen, key=lambda each: each.rank).x, 1e-9))
+        best = min(last, *seen, key=lambda each: each.rank)
+        return best, bool(end.success) and best is last
 
-    def _repair(self, x: np.ndarray, room: float) -> Candidate:
-        """Newton steps to the safe side of the constraint, which SLSQP meets only to a tolerance."""
-        for attempt in range(_REPAIRS):
+    def _project(self, target: np.ndarray, room: float) -> Candidate:
+        """A feasible design near `target`, if tangent planes lead to one.
+
+        Each plane is kept, since at a kink the next one alone would only undo the last step.
+        `room` is how far inside the planes to aim, in units of the variables' sizes.
+        """
+        lower, upper = self.space.lower, self.space.upper
+        x = np.clip(target, lower, upper)
+        sizes, axes = self._sizes(x), np.eye(len(x))
+        normals = [*axes, *-axes]
+        offsets = [*((lower - target) / sizes), *((target - upper) / sizes)]
+        for attempt in range(_CUTS + len(x)):
             excess = self.candidate(x).superquantile
-            if not 0 < excess < math.inf:
+            if not 0 < excess < math.inf or not (slope := self.slope(x) * sizes).any():
                 break
-            slope = self.slope(x)
-            blocked = np.where(slope > 0, x <= self.space.lower, x >= self.space.upper)
-            direction = np.where(blocked, 0, slope * self._sizes(x) ** 2)
-            if not direction.any():
+            length = float(np.linalg.norm(slope))
+            normals.append(-slope / length)
+            offsets.append(normals[-1] @ ((x - target) / sizes) + excess / length)
+            offsets[-1] += room * 3 ** min(attempt, _CUTS)
+            if (move := _shortest(np.array(normals), np.array(offsets))) is None:
                 break
-            step = (excess + room * 10**attempt) * direction / (slope @ direction)
-            x = np.clip(x - step, self.space.lower, self.space.upper)
+            x = np.clip(target + move * sizes, lower, upper)
         return self.candidate(x)
+
+
+def _shortest(normals: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
+    """The shortest y with normals @ y >= offsets, if any, by non-negative least squares."""
+    unit = offsets.max()
+    if not unit > 0:
+        return None
+    matrix = np.vstack([normals.T, np.maximum(offsets / unit, -1e6)])
+    wanted = np.eye(len(matrix))[-1]
+    try:
+        residual = matrix @ optimize.nnls(matrix, wanted)[0] - wanted
+    except RuntimeError:
+        return None
+    return -unit * residual[:-1] / residual[-1] if residual[-1] < -1e-10 else None

@@ -95,12 +95,17 @@ def robustness(
     """Statistics, fitted distributions, limits and input importance of each response.
 
     `source` is a case, which is sampled at n Latin hypercube points (10,000), or samples in a CSV
-    file or DataFrame. `responses` names the ones to analyse; for a case it may instead define
-    them, like a [responses] table. In a table, the responses are otherwise the columns that have
-    limits or are not `inputs`, and the inputs all other columns. `limits` adds to the case's, as
-    in {"stress": {"failure_upper": 20}}.
+    file, a DataFrame or a dict of columns. `responses` names the ones to analyse; for a case it may
+    instead define them, like a [responses] table. In a table, the responses are otherwise the
+    columns that have limits or are not `inputs`, and the inputs all other columns. `limits` adds
+    to the case's, as in {"stress": {"failure_upper": 20}}.
     """
     given = named_entries(limits or {}, "limits")
+    if isinstance(source, Mapping):
+        try:
+            source = pd.DataFrame(dict(source))
+        except ValueError:
+            raise InputError("samples must be columns of equal length, by name") from None
     if isinstance(source, pd.DataFrame) or (
         isinstance(source, str | Path) and Path(source).suffix.lower() in SPREADSHEETS
     ):
@@ -196,6 +201,8 @@ def _scatter(sample: _Sample, name: str, limits: Mapping[str, float]) -> Scatter
     column = sample.responses[name]
     values, paired = column[~np.isnan(column)], column[: len(sample.inputs)]
     complete = ~np.isnan(paired) & ~np.isnan(sample.inputs).any(axis=1)
+    if np.ptp(values) and not 1e-140 < np.ptp(values) < 1e140:
+        raise InputError(f"{name} spans {np.ptp(values):.3g}, which cannot be squared; rescale it")
     fits = rank_fits(values)
     bins = min(max(round(2 * len(values) ** (1 / 3)), 5), 60)
     pad = 0.0 if np.ptp(values) > 1e-12 * abs(values[0]) else max(0.5, 1e-6 * abs(values[0]))
@@ -244,7 +251,12 @@ def _warnings(name: str, result: Scatter) -> list[str]:
         found.append(f"{name}: even the best fit, {result.fits[0].family}, differs from the sample")
     if result.importance.explained < _POORLY_EXPLAINED:
         found.append(
-            f"{name}: the inputs explain only {result.importance.explained:.0%} of its variance, so "
-            "the importance is incomplete: noise, missing inputs or a strongly nonlinear response"
+            f"{name}: the inputs explain only {result.importance.explained:.0%} of its variance, "
+            "so the importance is incomplete: noise, missing inputs or a very nonlinear response"
+        )
+    if sum(row.total for row in result.importance.inputs) < 0.5 * result.importance.explained:
+        found.append(
+            f"{name}: its inputs stand in for each other, so their shares are too small; they are "
+            "strongly correlated, or another response is listed among them"
         )
     return found

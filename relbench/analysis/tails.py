@@ -7,14 +7,15 @@ not matter, so the variance is that of a plain average.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from relbench.analysis.measured import Z95, Measured, gamma_interval
-from relbench.analysis.mixture import Mixture
+from relbench.analysis.measured import PROMINENT, Z95, Measured, gamma_interval, looks_heavy
+from relbench.analysis.mixture import DEFENSIVE, Mixture
 from relbench.analysis.superquantile import buffer_threshold, upper_quantile
+from relbench.estimators.intervals import binomial_estimate, weighted_estimate
 from relbench.kernels.jit import kernel
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
@@ -23,6 +24,8 @@ CHUNK = 2**18
 # A batch ends once its tail holds this many points; its bias is then four parts in a million.
 _FULL_TAIL = 2**17
 FEWEST_POINTS = 5
+# With this many unshifted points in the tail, a part of it that the centres miss is still seen.
+_SAFETY_NET = 30
 # Above this the buffered probability is too near its kink at 1 for a linearised error.
 _NEARLY_CERTAIN = 0.9
 
@@ -35,7 +38,7 @@ class _Batch:
     threshold: float
     points: int  # above the threshold
     effective: float
-    largest_share: float  # of one term in the sum of squares
+    heavy: bool  # a few terms carry the variance
     failures: int
     weight: float
 
@@ -44,7 +47,35 @@ def sample_tail(
     problem: Problem, density: Mixture, alpha: float | None, n: int, stream: Stream
 ) -> Measured:
     """The estimate from n points, with the threshold that is best for those same points."""
-    return _conclude(list(_batches(problem, density, alpha, n, stream)), alpha)
+    result = _conclude(list(_batches(problem, density, alpha, n, stream)), alpha)
+    return _doubting(result, density, alpha, n)
+
+
+def sample_failure(problem: Problem, density: Mixture, n: int, stream: Stream) -> Measured:
+    """P_F from the same density, to stand beside the buffered probability."""
+    sums, heavy = np.zeros(4), False
+    for count in chunk_sizes(n):
+        losses, weights = density.draw(problem, count, stream)
+        terms = weights[losses >= 0]
+        squares = terms * terms
+        sums += len(terms), terms.sum(), squares.sum(), squares @ squares
+        heavy |= squares.max(initial=0) > PROMINENT * squares.sum() and looks_heavy(terms)
+    failures, total, second, fourth = sums.tolist()
+    if failures and not second:
+        message = "the weights are degenerate: those of all failures underflow"
+        return Measured(math.nan, status="unsure", message=message)
+    if density.is_original:
+        found = binomial_estimate(int(failures), n)
+    else:
+        found = weighted_estimate(total, second, n, fourths=fourth)
+    if heavy and found.status == "ok":
+        found = found.noting("the weights are degenerate: a few carry the variance", "unsure")
+    error = math.sqrt(max(second - total * total / n, 0)) / n
+    effective = total * (total / second) if second else 0.0
+    result = Measured(
+        found.pf, found.low, found.high, error, effective, found.status, found.message
+    )
+    return _doubting(result, density, None, n)
 
 
 def two_stage_bound(
@@ -56,12 +87,12 @@ def two_stage_bound(
     """
     pilot = list(_batches(problem, density, alpha, first, stream))
     if (refusal := _without_answer(pilot, alpha)) is not None:
-        return refusal
+        return replace(refusal, value=math.nan)
     batches = [
         _measure(*density.draw(problem, count, stream), count, alpha, pilot[0].threshold)
         for count in chunk_sizes(second)
     ]
-    return _conclude(batches, alpha, fixed=True)
+    return _doubting(_conclude(batches, alpha, fixed=True), density, alpha, second)
 
 
 def tail_of(losses: np.ndarray, weights: np.ndarray, alpha: float | None) -> Measured:
@@ -73,6 +104,16 @@ def chunk_sizes(n: int, largest: int | None = None) -> Iterator[int]:
     """n in nearly equal parts, of at most CHUNK unless told otherwise."""
     parts = -(-n // (largest or CHUNK))
     return (n // parts + (i < n % parts) for i in range(parts))
+
+
+def _doubting(result: Measured, density: Mixture, alpha: float | None, n: int) -> Measured:
+    tail = result.value if alpha is None else 1 - alpha
+    if result.status != "ok" or not density.doubt or density.is_original:
+        return result
+    if DEFENSIVE * n * tail >= _SAFETY_NET:
+        return result
+    message = f"{density.doubt}; a part of the tail may have been missed"
+    return replace(result, status="unsure", message=message)
 
 
 def _batches(
@@ -128,14 +169,18 @@ def _measure(
     if alpha is None and threshold == -math.inf:
         points = int(np.count_nonzero(losses > threshold))
         failures, weight = int(np.count_nonzero(losses > 0)), float(weights.sum())
-        return _Batch(count, 1.0, 0.0, threshold, points, points, 0.0, failures, weight)
+        return _Batch(count, 1.0, 0.0, threshold, points, points, False, failures, weight)
     unit = 1 - alpha if alpha is not None else -threshold or 1.0
     total, squares, largest, weight, points, failures = _sum_terms(losses, weights, threshold, unit)
     mean = total / count
     variance = max(squares / count - mean * mean, 0.0) / max(count - 1, 1)
     value = min(mean, 1.0) if alpha is None else threshold + mean
-    effective, share = (total * (total / squares), largest**2 / squares) if squares else (0.0, 0.0)
-    return _Batch(count, value, variance, threshold, points, effective, share, failures, weight)
+    effective = total * (total / squares) if squares else 0.0
+    heavy = largest * largest > squares / 2
+    if not heavy and largest * largest > PROMINENT * squares:
+        tail = losses > threshold
+        heavy = looks_heavy(weights[tail] * (losses[tail] - threshold))
+    return _Batch(count, value, variance, threshold, points, effective, heavy, failures, weight)
 
 
 @kernel
@@ -162,8 +207,10 @@ def _without_answer(batches: list[_Batch], alpha: float | None) -> Measured | No
     if alpha is not None:
         needed, name = 1 - alpha, f"1 - alpha = {1 - alpha:.3g}"
     elif not any(batch.failures for batch in batches):
-        message = f"no failure among {count:,} points, so the buffered probability has no bound"
-        return Measured(0.0, 0.0, 1.0, math.nan, 0.0, "no-failures", message)
+        if mean_weight > 0.5:
+            message = f"g is below 0 at none of {count:,} points, which bounds nothing; raise n"
+            return Measured(0.0, 0.0, 1.0, math.nan, 0.0, "no-failures", message)
+        needed, name = math.inf, "1/2, and no failure was seen"
     else:
         needed, name = batches[0].value / 2, "the probability to be estimated"
     if mean_weight >= needed and mean_weight > 0:
@@ -183,7 +230,7 @@ def _conclude(batches: list[_Batch], alpha: float | None, *, fixed: bool = False
     variance = sum(batch.variance * (batch.count / count) ** 2 for batch in batches)
     effective = sum(batch.effective for batch in batches)
     if not math.isfinite(value + variance):
-        return Measured(math.nan, status="unsure", message="g is infinite in the tail")
+        return Measured(math.nan, status="unsure", message="g is infinite or huge in the tail")
     if alpha is not None:
         offset = sum(batch.threshold * batch.count for batch in batches) / count
         widening = (float(special.stdtrit(max(2 * effective, 1), 0.975)) / Z95) ** 2
@@ -203,10 +250,10 @@ def _conclude(batches: list[_Batch], alpha: float | None, *, fixed: bool = False
 
 def _doubt(batches: list[_Batch], effective: float) -> str:
     points = sum(batch.points for batch in batches)
-    if points >= 100 and (effective < FEWEST_POINTS or batches[0].largest_share > 0.5):
+    if points >= 100 and (effective < FEWEST_POINTS or any(batch.heavy for batch in batches)):
         return (
-            f"the {points:,} points of the tail count as only {effective:.3g}: the weights are "
-            "degenerate or the tail is very heavy, and the interval may be too narrow"
+            f"a few of the tail's {points:,} points carry its variance: the weights are degenerate "
+            "or the loss is very heavy-tailed, and the interval may be far too narrow"
         )
     if effective < FEWEST_POINTS:
         return (

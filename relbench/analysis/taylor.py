@@ -34,7 +34,7 @@ def expand(function: Callable[[np.ndarray], np.ndarray], dim: int, *, second: bo
     """Central differences at two steps, with Richardson's extrapolation.
 
     `function` takes displacements from the point, one a row. Where the two steps disagree, the
-    output has a kink, a jump or noise there, and is not `smooth`.
+    output has a kink, a jump or noise there, is not `smooth`, and has a Hessian of NaN.
     """
     value = function(np.zeros((1, dim)))[0]
     coarse, fine = (_differences(function, value, dim, h, second) for h in (_STEP, _STEP / 2))
@@ -43,7 +43,9 @@ def expand(function: Callable[[np.ndarray], np.ndarray], dim: int, *, second: bo
     change = np.abs(fine[0] - coarse[0]).max(axis=1) + np.abs(fine[1] - coarse[1]).max(axis=1)
     size = np.abs(slope).max(axis=1) + np.abs(bend).max(axis=1)
     hessian[np.abs(hessian) <= rounding[:, None, None] + 1e-9 * size[:, None, None]] = 0
-    return Expansion(value, slope, hessian if second else None, change <= 0.02 * size + rounding)
+    smooth = change <= 0.02 * size + rounding
+    hessian[~smooth] = math.nan
+    return Expansion(value, slope, hessian if second else None, smooth)
 
 
 def _differences(
@@ -72,7 +74,7 @@ def first_order(expansion: Expansion, offset: np.ndarray, correlation: np.ndarra
 
 
 def truncated(expansion: Expansion, offset: np.ndarray, correlation: np.ndarray) -> Moments:
-    """The second-order mean, and E[g g'] cut off after its second-order terms, less the mean's square.
+    """The second-order mean, and E[g g'] cut off after second order, less the mean's square.
 
     The square keeps fourth-order terms that E[g g'] has lost, so the variance can be negative.
     """

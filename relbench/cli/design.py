@@ -20,6 +20,9 @@ def command(
     buffered_probability: Annotated[
         float | None, typer.Option(help="The allowed one, in the place of the case's.")
     ] = None,
+    margin: Annotated[
+        float, typer.Option(help="Design to a probability this share below the allowed one.")
+    ] = 0.0,
     assessment: Annotated[
         str, typer.Option(help="Points for each estimate of the assessment.")
     ] = "100_000",
@@ -33,9 +36,8 @@ def command(
 
     options: dict[str, Any] = {"n": n, "starts": starts, "assessment": assessment, "seed": seed}
     options["constants"] = shared.assignments(settings, "--set")
-    result = design(
-        case, method, points=points, buffered_probability=buffered_probability, **options
-    )
+    options |= {"points": points, "buffered_probability": buffered_probability, "margin": margin}
+    result = design(case, method, **options)
     if json:
         assessed = shared.shown_fields(result.assessment)
         print_json(shared.shown_fields(result) | {"assessment": assessed})
@@ -76,7 +78,6 @@ def _print(result: Any) -> None:
     shared.say(f"Independent assessment, {result.assessment.n:,} points an estimate:")
     print_assessment(result.assessment)
     if result.active and result.assessment.verdict == "undecided":
-        shared.say(
-            "An optimum lies on its limit. For a margin, lower --buffered-probability a little."
-        )
+        wider = "a larger --margin or --assessment" if result.margin else "--margin 0.05"
+        shared.say(f"The design is too near its limit to be confirmed. Try {wider}.")
     shared.print_warnings(result.warnings)
