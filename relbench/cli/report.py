@@ -26,11 +26,14 @@ def command(
     """Write a study's report again from its stored trials."""
     from relbench.report.terminal import print_summary
     from relbench.report.write import write_report
+    from relbench.study import store
     from relbench.study.results import load_results
 
     home = folder.parent if folder.is_file() else folder
     if (case or method or brief) and (out is None or out.resolve() == home.resolve()):
         raise InputError("--case, --method and --brief need another folder as --out")
+    if out is not None and out.resolve() != home.resolve() and (out / store.FILE).exists():
+        raise InputError(f"{out} holds another study's results and report; choose another folder")
     results = load_results(folder)
     path = write_report(results, out or home, cases=case or (), methods=method or (), brief=brief)
     if not brief:

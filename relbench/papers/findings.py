@@ -31,6 +31,15 @@ class Finding:
     verified: bool | None = None
     standard_error: float = 0.0
 
+    @property
+    def outcome(self) -> str:
+        """One word for both checks: wrong, differs, agrees, exact or shown."""
+        if self.verified is not None and not self.verified:
+            return "wrong"
+        if self.agrees is not None:
+            return "agrees" if self.agrees else "differs"
+        return "exact" if self.verified else "shown"
+
 
 @dataclass(frozen=True)
 class Part:

@@ -13,12 +13,13 @@ from relbench.report.panels import (
     WIDTH,
     ErrorScale,
     decades,
+    method_style,
     panel,
     room_for,
     segments,
     signed,
 )
-from relbench.report.style import BLUE, GREY, INK, LIGHT, PALETTE, RED, SKY, label
+from relbench.report.style import BLUE, GREY, INK, LIGHT, RED, SKY, label
 from relbench.study.efficiency import monte_carlo_width
 
 TRIALS_SHOWN = 100
@@ -56,9 +57,36 @@ def error_figure(entries: Sequence[Entry]) -> Figure:
     axes.set_yticks(rows, names)
     axes.set(ylim=(len(rows) - 0.4, -0.6), xlim=scale.mark(axes.xaxis, percent=centre != 0))
     axes.grid(True, axis="x")
-    what = "error" if entries[0].has_reference else "distance from the median estimate"
-    axes.set_xlabel(f"relative {what}, %" if centre else what)
+    axes.set_xlabel(_error_label(entries[0], centre))
     return figure
+
+
+def histogram_figure(entry: Entry) -> Figure:
+    """The errors of one entry, whose estimates are not all the same."""
+    centre, unit = _centre([entry])
+    errors = np.clip((entry.sample.values - centre) / unit, -1e6, 1e6)
+    low, high = np.quantile(errors, [0.001, 0.999], method="nearest")
+    errors = np.clip(errors, low, high)
+    # Counts of failures lie on a lattice, and bins that ignore it show teeth that are not there.
+    step = max(float(np.diff(np.unique(errors)).min(initial=math.inf)), (high - low) / 1e4)
+    step = step if math.isfinite(step) else 0.01
+    size = step * max(round((high - low) / min(2 * errors.size ** (1 / 3) + 5, 50) / step), 1)
+    edges = low - step / 2 + size * np.arange(int((high - low + step) / size) + 2)
+    counts = np.histogram(errors, edges)[0]
+
+    figure, axes = panel(f"{entry.name} on {entry.case}", 2.2)
+    axes.stairs(counts, edges, fill=True, color=COLOURS[entry.verdict], alpha=0.75)
+    segments(axes, 0, 0, 0, 1.08 * counts.max(), linewidth=0.9)
+    scale = ErrorScale(min(edges[0], 0), max(edges[-1], 0), math.inf)
+    axes.set(xlim=scale.mark(axes.xaxis, percent=centre != 0), ylim=(0, 1.08 * counts.max()))
+    axes.locator_params(axis="y", nbins=4, integer=True)
+    axes.set(xlabel=_error_label(entry, centre), ylabel="trials")
+    return figure
+
+
+def _error_label(entry: Entry, centre: float) -> str:
+    what = "error" if entry.has_reference else "distance from the typical estimate"
+    return f"relative {what}, %" if centre else what
 
 
 def _mean_and_interval(entry: Entry) -> tuple[float, float, float]:
@@ -88,8 +116,8 @@ def interval_figure(title: str, strips: Sequence[tuple[str, Entry]]) -> Figure:
         segments(axes, 0, shown + 1, y[-1], y[-1], linewidth=0.7, zorder=3)
         for height, value in ((-row + 0.04, floor), (-row + 0.62, reach)):
             ticks[height] = f"{signed(100 * value)} %" if centre else signed(value)
-        said = f"{tables.coverage_of(entry)} cover" if entry.has_reference else "about its mean"
-        axes.text(0, -row + 0.73, label(name, 40), fontsize=8.5)
+        said = f"covers {tables.coverage_of(entry)}" if entry.has_reference else "about its mean"
+        axes.text(0, -row + 0.73, label(name, 46), fontsize=8)
         axes.text(shown + 1, -row + 0.73, said, fontsize=8, color=GREY, ha="right")
     x, low, middle, high = np.hstack(bars)
     missed = np.concatenate(misses)
@@ -114,7 +142,7 @@ def width_figure(entries: Sequence[Entry]) -> Figure:
     names = {method: label(method, 28) for method in series}
     pf = entries[0].reference if entries[0].quantity == "pf" else math.nan
     rival = "crude Monte Carlo, computed" if 0 < pf < 1 else ""
-    height = max(2.9, 1.0 + 0.145 * len(series))
+    height = max(2.9, 1.0 + 0.15 * len(series))
     right = room_for([*names.values(), rival]) + 0.2
     figure, axes = panel(entries[0].case_title, height, right=right)
 
@@ -126,14 +154,15 @@ def width_figure(entries: Sequence[Entry]) -> Figure:
         axes.plot(grid, curve, color=LIGHT, linewidth=5, zorder=1)
         heights += [curve[0], curve[-1]]
         ends.append((curve[-1], rival, GREY))
-    order = list(by_method(entries))
     for method, group in series.items():
-        colour = PALETTE[order.index(method) % len(PALETTE)]
+        colour = method_style(group[0].rank)["color"]
         x = np.log10([entry.evaluations for entry in group])
         y = np.log10([100 * entry.rel_width for entry in group])
         bar = np.log10([1 + 1.96 * entry.rel_width_se / entry.rel_width for entry in group])
-        last = y[-1] - (grid[-1] - x[-1]) / 2
-        axes.plot([x[-1], grid[-1]], [y[-1], last], ":", color=colour, linewidth=0.9)
+        onward = np.linspace(x[-1], grid[-1], 5)
+        extended = y[-1] + _narrowing(group[-1], onward)
+        last = extended[-1]
+        axes.plot(onward, extended, ":", color=colour, linewidth=0.9)
         if len(group) > 1:
             axes.plot(x, y, color=colour)
         segments(axes, x, x, y - bar, y + bar, color=colour, linewidth=1)
@@ -159,8 +188,19 @@ def width_figure(entries: Sequence[Entry]) -> Figure:
     return figure
 
 
+def _narrowing(entry: Entry, costs: np.ndarray) -> np.ndarray:
+    """How the logarithm of the width changes with that of the cost, if eta_n stays the same.
+
+    That is as 1/√n, except while a count has seen few failures.
+    """
+    if not 1e-30 < entry.eta_n < 1e30:
+        return (costs[0] - costs) / 2
+    widths = np.log10([monte_carlo_width(entry.reference, entry.eta_n * 10**x) for x in costs])
+    return widths - widths[0]
+
+
 def _width_marker(entry: Entry) -> str:
-    return "x" if entry.verdict == "fail" or entry.coverage_high < 0.94 else "o"
+    return "x" if entry.overconfident else "o"
 
 
 def _spread_out(places: Sequence[float], gap: float, top: float) -> np.ndarray:

@@ -3,8 +3,8 @@
 Every string in them is plain text. Only the renderers add markup, so nothing can be left unescaped.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,21 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """The columns whose positions are in `words` hold prose; the others hold numbers."""
+    """The columns whose positions are in `words` hold prose; the others hold numbers.
+
+    `shares` fixes the columns' widths, in per cent, so that several tables line up.
+    """
 
     headers: Sequence[str]
     rows: Sequence[Row]
     words: Sequence[int] = (0,)
+    shares: Sequence[int] = ()
+
+    @property
+    def with_asides(self) -> set[int]:
+        """The columns of numbers in which some have an uncertainty."""
+        cells = ((i, cell) for row in self.rows for i, cell in enumerate(row.cells))
+        return {i for i, cell in cells if isinstance(cell, Cell) and cell.aside} - {*self.words}
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,7 @@ class Map:
     name: str
     caption: str
     columns: Sequence[str]
-    rows: Sequence[tuple[str, Sequence[Cell]]]
+    rows: Sequence[tuple[Cell, Sequence[Cell]]]
     key: Sequence[Cell]
 
 
@@ -72,19 +82,27 @@ class Tally:
 
 
 @dataclass(frozen=True)
+class Points:
+    """A list of statements, each marked in its tone. The `aside` continues the `text`."""
+
+    cells: Sequence[Cell]
+
+
+@dataclass(frozen=True)
 class Heading:
     text: str
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Detail that stays closed until asked for, and that a brief report leaves out."""
+    """Detail that stays closed until asked for. A brief report has it only if it is `essential`."""
 
     title: str
     blocks: Sequence["Block"]
+    essential: bool = False
 
 
-Block = str | Heading | Table | Map | Gallery | Tally | Fold
+Block = str | Heading | Table | Map | Gallery | Tally | Points | Fold
 
 
 @dataclass(frozen=True)
@@ -98,9 +116,4 @@ class Document:
     title: str
     description: str
     byline: str
-    sections: Sequence[Section] = field(default_factory=tuple)
-
-    def blocks(self) -> Iterator[Block]:
-        """Every block that is not folded away."""
-        for section in self.sections:
-            yield from section.blocks
+    sections: Sequence[Section]

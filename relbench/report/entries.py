@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 from relbench.errors import InputError, unknown_name
 from relbench.report.numbers import count, number
 from relbench.study.cell_sample import split_cells
+from relbench.study.defects import FAILING_COVERAGE
 
 if TYPE_CHECKING:
     from relbench.study.results import Results
@@ -19,15 +21,21 @@ VERDICTS = ("fail", "inconclusive", "approximate", "pass", "skipped")
 
 # Beyond this many cells, a report shows maps and overviews, and folds its tables away.
 LARGE = 120
+# Beyond this many, a plain pass goes without its sentence, which repeats its row's figures.
+FEW = 20
 
 
 class Entry(SimpleNamespace):
-    """A row of the summary, with its `cell` of the plan, its `sample` of trials and a `name`.
+    """A row of the summary, with its `cell` of the plan and its `sample` of trials.
 
-    The name is the method's, with the budget if the study has several.
+    `rank` is its method's place in the study. `budget` is n as text, where it tells cells apart.
     """
 
     __eq__ = object.__eq__
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}, n = {self.budget}" if self.budget else self.method
 
     @property
     def has_reference(self) -> bool:
@@ -35,8 +43,13 @@ class Entry(SimpleNamespace):
 
     @property
     def case_title(self) -> str:
-        known = number(self.reference, 4) if self.has_reference else "unknown"
-        return f"{self.case} · {quantity_name(self.quantity)} = {known}"
+        if not self.has_reference:
+            return f"{self.case} · no reference"
+        return f"{self.case} · {quantity_name(self.quantity)} = {number(self.reference, 4)}"
+
+    @property
+    def overconfident(self) -> bool:
+        return self.verdict == "fail" or self.coverage_high < FAILING_COVERAGE
 
 
 def quantity_name(quantity: str) -> str:
@@ -68,10 +81,13 @@ def list_entries(
         entries = [entry for entry in entries if not wanted or getattr(entry, kind) in wanted]
     if not entries:
         raise InputError("the study has no cell to report on")
-    budgets = {entry.n for entry in entries}
-    several = len(budgets) > 1
+    ranks = {method: i for i, method in enumerate(dict.fromkeys(e.method for e in entries))}
+    swept = swept_methods(entries)
+    usual = Counter(entry.n for entry in entries).most_common(1)[0][0]
     for entry in entries:
-        entry.name = f"{entry.method}, n = {count(entry.n)}" if several else entry.method
+        unusual = (bool(swept) or entry.n != usual) and not entry.sample.deterministic
+        entry.budget = count(entry.n) if entry.n and (entry.method in swept or unusual) else ""
+        entry.rank = ranks[entry.method]
     return [entry for group in by_case(entries).values() for entry in group]
 
 
@@ -87,7 +103,27 @@ def by_case(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
 
 
 def by_method(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
-    return grouped(entries, lambda entry: entry.method)
+    return grouped(sorted(entries, key=lambda entry: entry.rank), lambda entry: entry.method)
+
+
+def swept_methods(entries: Iterable[Entry]) -> set[str]:
+    """The methods that ran with several budgets on one case."""
+    pairs = Counter((entry.case, entry.method) for entry in entries)
+    return {method for (_, method), budgets in pairs.items() if budgets > 1}
+
+
+def costed(entries: Iterable[Entry]) -> list[Entry]:
+    """For each case and method, the largest budget that tells the cost of a 10 % error."""
+    known = (entry for entry in entries if 0 < entry.evaluations_for_10pct < math.inf)
+    return list({(e.case, e.method): e for e in sorted(known, key=lambda e: e.n)}.values())
+
+
+def cheapest_passes(entries: Iterable[Entry]) -> dict[str, Entry]:
+    """By case, the method that passes and reaches a 10 % error with the fewest evaluations."""
+    sound = by_case(entry for entry in costed(entries) if entry.verdict == "pass")
+    return {
+        case: min(group, key=lambda e: e.evaluations_for_10pct) for case, group in sound.items()
+    }
 
 
 def verdict_counts(entries: Iterable[Entry]) -> dict[str, int]:

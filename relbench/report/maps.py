@@ -5,13 +5,22 @@ from collections.abc import Callable, Sequence
 
 from relbench.report import tables
 from relbench.report.document import Cell, Map
-from relbench.report.entries import VERDICTS, Entry, by_case, by_method, grouped
+from relbench.report.entries import (
+    Entry,
+    by_case,
+    by_method,
+    grouped,
+    swept_methods,
+    verdict_counts,
+)
 from relbench.report.numbers import UNDEFINED, abbreviated, count, number
 from relbench.report.text import shorten
+from relbench.study.defects import FAILING_COVERAGE
+from relbench.study.verdicts import PASSING_COVERAGE
 
 GLYPHS = {"pass": "✓", "fail": "✗", "inconclusive": "?", "approximate": "≈", "skipped": "·"}
 _COST_STEPS = {"under 1k": 1e3, "under 10k": 1e4, "under 100k": 1e5, "under 1M": 1e6}
-_MOST_ROWS, _MOST_COLUMNS = 100, 30
+_MOST_ROWS, _MOST_COLUMNS = 130, 32
 
 
 def verdict_map(entries: Sequence[Entry]) -> Map:
@@ -23,19 +32,21 @@ def verdict_map(entries: Sequence[Entry]) -> Map:
             size = "0"
         else:
             size = f"{error:.1f}" if error < 9.95 else abbreviated(error)
-        hint = f"{entry.method}: {entry.verdict}. {entry.reason}"
+        hint = f"{entry.method}: {tables.sentence(entry) or entry.verdict}"
         text = f"{GLYPHS[entry.verdict]} {size}".strip()
         return Cell(text, tone=entry.verdict, hint=shorten(hint, 300))
 
-    caption = "Each cell shows its verdict and its root-mean-square error, in per cent."
-    key = [Cell(f"{GLYPHS[verdict]} {verdict}", tone=verdict) for verdict in VERDICTS]
+    caption = "Each cell's verdict and root-mean-square error, in per cent of the reference."
+    key = [
+        Cell(f"{GLYPHS[verdict]} {verdict}", tone=verdict) for verdict in verdict_counts(entries)
+    ]
     return _map("verdicts", caption, entries, show, key)
 
 
 def cost_map(entries: Sequence[Entry]) -> Map:
     def show(entry: Entry) -> Cell:
         needed = entry.evaluations_for_10pct
-        if not needed > 0:
+        if not 0 < needed < math.inf:
             return Cell(
                 GLYPHS["skipped"] if entry.verdict == "skipped" else UNDEFINED, tone="skipped"
             )
@@ -44,12 +55,13 @@ def cost_map(entries: Sequence[Entry]) -> Map:
         if entry.verdict == "fail":
             return Cell(f"✗ {abbreviated(needed)}", tone="fail", hint=hint)
         level = 1 + sum(needed >= step for step in _COST_STEPS.values())
-        return Cell(abbreviated(needed), tone=f"level{level}", hint=hint)
+        glyph = "" if entry.verdict == "pass" else GLYPHS[entry.verdict]
+        return Cell(glyph + abbreviated(needed), tone=f"level{level}", hint=hint)
 
     caption = (
         "Evaluations, with set-up, for a root-mean-square error of 10 %, if the variance falls as "
-        f"1/n and the bias stays. A dash ({UNDEFINED}) means that the bias alone is larger, or that "
-        "the trials cannot tell."
+        f"1/n and the bias stays. A dash ({UNDEFINED}) means that the bias alone is larger, or "
+        "that the trials cannot tell. ? marks an inconclusive cell, and ≈ a deterministic one."
     )
     key = [Cell(text, tone=f"level{i}") for i, text in enumerate([*_COST_STEPS, "1M or more"], 1)]
     return _map("evaluations", caption, entries, show, [*key, Cell("✗ fails", tone="fail")])
@@ -59,9 +71,9 @@ def coverage_map(entries: Sequence[Entry]) -> Map:
     def show(entry: Entry) -> Cell:
         if math.isnan(entry.coverage):
             return Cell(GLYPHS["skipped"], tone="skipped")
-        tone = "inconclusive" if entry.coverage_high >= 0.94 else "fail"
+        tone = "inconclusive" if entry.coverage_high >= FAILING_COVERAGE else "fail"
         hint = f"{entry.method}: {tables.coverage_of(entry)}"
-        tone = "pass" if entry.coverage_low >= 0.92 else tone
+        tone = "pass" if entry.coverage_low >= PASSING_COVERAGE else tone
         return Cell(f"{100 * entry.coverage:.0f}", tone=tone, hint=hint)
 
     caption = (
@@ -69,9 +81,9 @@ def coverage_map(entries: Sequence[Entry]) -> Map:
         "share's own 95 % interval shows."
     )
     key = [
-        Cell("at least 92", tone="pass"),
+        Cell(f"at least {100 * PASSING_COVERAGE:g}", tone="pass"),
         Cell("undecided", tone="inconclusive"),
-        Cell("under 94", tone="fail"),
+        Cell(f"under {100 * FAILING_COVERAGE:g}", tone="fail"),
     ]
     return _map("coverage", caption, [entry for entry in entries if entry.intervals], show, key)
 
@@ -83,16 +95,26 @@ def _map(
     show: Callable[[Entry], Cell],
     key: Sequence[Cell],
 ) -> Map:
-    budgets = any(len({e.n for e in group}) > 1 for group in by_case(entries).values())
-    bands = grouped(entries, lambda e: f"{e.case}, n = {count(e.n)}" if budgets else e.case)
-    methods = list(by_method(entries))
+    """A case has a row for each budget. A method with one budget stands in all of its rows."""
+    swept, methods = swept_methods(entries), by_method(entries)
+    bands = []
+    for case, group in by_case(entries).items():
+        budgets = grouped((e for e in group if e.method in swept), lambda e: f"n = {count(e.n)}")
+        shared = [entry for entry in group if entry.method not in swept]
+        reference = number(group[0].reference, 2) if group[0].has_reference else ""
+        for aside, own in (budgets or {"" if swept else reference: []}).items():
+            bands.append((Cell(case, aside), [*own, *shared]))
     if len(bands) > _MOST_ROWS or len(methods) > _MOST_COLUMNS:
         caption += (
             f" Only the first {min(len(bands), _MOST_ROWS)} of {len(bands):,} rows and "
             f"{min(len(methods), _MOST_COLUMNS)} of {len(methods):,} methods fit here."
         )
-    columns, rows = methods[:_MOST_COLUMNS], []
-    for band, group in list(bands.items())[:_MOST_ROWS]:
+    columns, rows = list(methods)[:_MOST_COLUMNS], []
+    for band, group in bands[:_MOST_ROWS]:
         cells = {entry.method: show(entry) for entry in group}
         rows.append((band, [cells.get(method, Cell("")) for method in columns]))
-    return Map(name, caption, columns, rows, key)
+    headers = [
+        methods[method][0].name if len({e.name for e in methods[method]}) == 1 else method
+        for method in columns
+    ]
+    return Map(name, caption, headers, rows, key)

@@ -5,6 +5,7 @@ import math
 from relbench.report.document import Cell
 
 UNDEFINED = "–"
+_PLAIN_EXPONENTS = range(-2, 6)
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -13,12 +14,11 @@ def number(value: float, digits: int = 3) -> str:
         return UNDEFINED
     if math.isinf(value):
         return "∞" if value > 0 else "-∞"
-    if value and not 1e-3 <= abs(value) < 1e7:
-        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if int(exponent) not in _PLAIN_EXPONENTS:
         return f"{mantissa}e{int(exponent)}"
-    rounded = float(f"{value:.{digits}g}")
-    decimals = digits - 1 - math.floor(math.log10(abs(rounded))) if value else 0
-    return f"{rounded:,.{max(decimals, 0)}f}"
+    decimals = max(digits - 1 - int(exponent), 0) if value else 0
+    return f"{float(f'{mantissa}e{exponent}') + 0.0:,.{decimals}f}"
 
 
 def count(value: float) -> str:
@@ -39,18 +39,25 @@ def abbreviated(value: float) -> str:
 
 
 def measured(value: float, error: float = math.nan, unit: str = "", sign: str = "") -> Cell:
-    """A value and its standard error, which is given to two digits, or to the value's fourth."""
+    """A value and its standard error, which is given to two digits, or to the value's fourth.
+
+    Both have the same exponent, so that they compare at a glance: 5.930e-4 ± 0.024e-4.
+    """
     if not math.isfinite(value):
         return Cell(number(value))
     sign = sign if value > 0 else ""
-    if not (math.isfinite(error) and error > 0):
+    if not max(1e-7 * abs(value), 1e-300) < error < math.inf:
         return Cell(f"{sign}{number(value)}{unit}")
-    size = max(abs(value), error)
-    if not 1e-3 <= size < 1e6:
-        return Cell(f"{sign}{number(value)}{unit}", f"± {number(error, 2)}")
-    decimals = max(0, min(1 - math.floor(math.log10(error)), 3 - math.floor(math.log10(size))))
-    shown = f"{error:,.{decimals}f}" if error >= 10.0**-decimals else number(error, 1)
-    return Cell(f"{sign}{value:,.{decimals}f}{unit}", f"± {shown}")
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if exponent in _PLAIN_EXPONENTS else exponent
+    value, error = value / 10.0**power, error / 10.0**power
+    decimals = min(1 - math.floor(math.log10(error)), 3 - exponent + power)
+
+    def written(amount: float, places: int) -> str:
+        return f"{round(amount, places) + 0.0:,.{max(places, 0)}f}" + (f"e{power}" if power else "")
+
+    finest = max(decimals, -math.floor(math.log10(error)))
+    return Cell(f"{sign}{written(value, decimals)}{unit}", f"± {written(error, finest)}")
 
 
 def percent(share: float, error: float = math.nan, *, signed: bool = False) -> Cell:

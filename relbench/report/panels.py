@@ -9,14 +9,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from relbench.report.style import BLUE, GREEN, INK, ORANGE, RED, label, power_label
+from relbench.report.style import BLUE, GREEN, INK, ORANGE, PALETTE, RED, label, power_label
 
 WIDTH = 5.6  # inches: two stand side by side on the page
 COLOURS = {"pass": GREEN, "fail": RED, "inconclusive": ORANGE, "approximate": BLUE}
+_MARKERS = "osD^vP<>"
 _FARTHEST = 1e6
+
+
+def method_style(rank: int) -> dict[str, Any]:
+    """A method's colour and marker, which are the same in every figure of a report."""
+    return {"color": PALETTE[rank % len(PALETTE)], "marker": _MARKERS[rank % len(_MARKERS)]}
 
 
 def panel(
@@ -40,6 +47,30 @@ def panel(
     axes.xaxis.set_label_coords(0.5, -(bottom - 0.22) / (box[3] * height))
     axes.yaxis.set_label_coords(-(left - 0.17) / (box[2] * width), 0.5)
     return figure, axes
+
+
+def key_height(names: Sequence[str], width: float) -> float:
+    return 0.18 * math.ceil(len(names) / _key_columns(names, width))
+
+
+def add_key(figure: Figure, names: Sequence[str], styles: Sequence[dict[str, Any]]) -> None:
+    """A legend of markers along the bottom, in the room that `key_height` asked for."""
+    figure.legend(
+        [Line2D([], [], linestyle="none", **style) for style in styles],
+        names,
+        loc="lower center",
+        ncols=_key_columns(names, figure.get_figwidth()),
+        fontsize=8,
+        borderaxespad=0,
+        handletextpad=0.1,
+        columnspacing=1,
+    )
+
+
+def _key_columns(names: Sequence[str], width: float) -> int:
+    if sum(room_for([name]) + 0.2 for name in names) < width:
+        return len(names)
+    return max(1, int((width - 0.3) / (room_for(names) + 0.25)))
 
 
 def room_for(labels: Iterable[str]) -> float:
@@ -91,8 +122,8 @@ class ErrorScale:
         if high - low < 1e-6:
             low, high = -0.01, 0.01
         reach = max(-low, high)
-        knee = max(min((s for s in spreads if s > 0), default=reach), min(reach, 1) / 200)
-        return cls(low, high, knee if reach > 15 * knee else math.inf)
+        knee = max(min((s for s in spreads if s > 0), default=reach), min(reach, 1) / 40)
+        return cls(low, high, knee if reach > 10 * knee else math.inf)
 
     def __call__(self, errors: ArrayLike) -> np.ndarray:
         held = np.clip(np.asarray(errors, float), self.low, self.high)
@@ -120,5 +151,6 @@ class ErrorScale:
 def signed(value: float) -> str:
     if abs(value) < 1e-12:
         return "0"
-    size = f"{abs(value):.3g}" if 1e-3 <= abs(value) < 1000 else power_label(abs(value))
+    rounded = float(f"{abs(value):.3g}")
+    size = f"{rounded:,g}" if 1e-3 <= rounded < 1e5 else power_label(rounded)
     return ("+" if value > 0 else "−") + size

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -15,6 +16,7 @@ from relbench.report.document import (
     Gallery,
     Heading,
     Map,
+    Points,
     Table,
     Tally,
 )
@@ -40,7 +42,7 @@ def write_document(document: Document, folder: Path, *, brief: bool = False) -> 
 
     A brief report is the Markdown alone, without its folded detail; its path is returned.
     """
-    figures = dict(_figures(document))
+    figures = dict(_figures((b for part in document.sections for b in part.blocks), brief))
     stems = dict(zip(figures, file_stems(figures), strict=True))
     files = {f"figures/{stems[name]}.svg": svg for name, svg in figures.items()}
     files["report.md"] = _markdown(document, stems, brief)
@@ -80,12 +82,15 @@ def _templates() -> Environment:
     return templates
 
 
-def _figures(document: Document) -> Iterator[tuple[str, str]]:
-    for block in document.blocks():
-        if isinstance(block, Gallery):
-            yield from ((picture.name, picture.svg) for picture in block.pictures)
-        elif isinstance(block, Map):
-            yield block.name, _templates().get_template("map.svg").render(map=block) + "\n"
+def _figures(blocks: Iterable[Block], brief: bool) -> Iterator[tuple[str, str]]:
+    for block in blocks:
+        match block:
+            case Gallery():
+                yield from ((picture.name, picture.svg) for picture in block.pictures)
+            case Map():
+                yield block.name, _templates().get_template("map.svg").render(map=block) + "\n"
+            case Fold() if block.essential or not brief:
+                yield from _figures(block.blocks, brief)
 
 
 def _markdown(document: Document, stems: dict[str, str], brief: bool) -> str:
@@ -98,18 +103,23 @@ def _markdown(document: Document, stems: dict[str, str], brief: bool) -> str:
                     yield f"### {markdown(block.text)}"
                 case Tally():
                     yield " · ".join(f"**{markdown(cell)}**" for cell in block.cells)
+                case Points():
+                    yield "\n".join(
+                        f"- **{markdown(cell.text)}** {markdown(cell.aside)}".rstrip()
+                        for cell in block.cells
+                    )
                 case Table():
-                    yield _markdown_table(block)
+                    yield from _markdown_tables(block)
                 case Map():
                     yield markdown(block.caption)
                     yield image(block.name, block.name)
                 case Gallery() if block.captioned:
                     for picture in block.pictures:
-                        yield image(picture.name, shorten(picture.caption, 80))
+                        yield image(picture.name, picture.name)
                         yield markdown(picture.caption)
                 case Gallery():
                     yield "\n".join(image(each.name, each.caption) for each in block.pictures)
-                case Fold() if not brief:
+                case Fold() if block.essential or not brief:
                     yield from paragraphs([Heading(block.title), *block.blocks])
 
     def image(name: str, caption: str) -> str:
@@ -121,22 +131,15 @@ def _markdown(document: Document, stems: dict[str, str], brief: bool) -> str:
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
-def _markdown_table(table: Table) -> str:
-    """One table for each group of rows, with the rows' notes as a last column."""
-    noted = any(row.note for row in table.rows)
+def _markdown_tables(table: Table) -> Iterator[str]:
+    """One table for each group of rows, with the rows' notes listed under it."""
     rule = ["---" if i in table.words else "--:" for i in range(len(table.headers))]
-    head = [
-        _line([*map(markdown, table.headers), *["note"] * noted]),
-        _line(rule + ["---"] * noted),
-    ]
-    lines: list[str] = []
-    group = None
-    for row in table.rows:
-        if row.group != group:
-            group = row.group
-            lines += ["", f"**{markdown(group)}**", "", *head] if group else ["", *head]
-        lines.append(_line(map(markdown, [*row.cells, *[row.note] * noted])))
-    return "\n".join(lines).strip()
+    head = [_line(map(markdown, table.headers)), _line(rule)]
+    for group, alike in groupby(table.rows, lambda row: row.group):
+        rows = list(alike)
+        yield f"**{markdown(group)}**" if group else ""
+        yield "\n".join([*head, *(_line(map(markdown, row.cells)) for row in rows)])
+        yield "\n".join(f"- {markdown(f'{row.cells[0]}: {row.note}')}" for row in rows if row.note)
 
 
 def _line(cells: Iterable[str]) -> str:

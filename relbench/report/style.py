@@ -1,7 +1,6 @@
 """The look that all figures share, and how they are saved. Nothing here touches pyplot."""
 
 import math
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatterSciNotation, NullFormatter
 
 from relbench.errors import InputError
+from relbench.report.svg import compact
 from relbench.report.text import printable, shorten
 
 # The first six are Okabe and Ito's, which colour-blind readers can tell apart.
@@ -44,10 +44,9 @@ _SETTINGS: dict[str, Any] = {
     "xtick.labelcolor": INK,
     "ytick.labelcolor": INK,
     "svg.fonttype": "none",
-    "svg.hashsalt": "relbench",
 }
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_FONTS = "'DejaVu Sans',Verdana,Arial,sans-serif"
+_METADATA = ("Creator", "Date", "Format", "Type")
 
 
 @contextmanager
@@ -91,13 +90,16 @@ def power_label(value: float, _position: object = None) -> str:
     return power if mantissa == "1" else f"{mantissa}×{power}"
 
 
-def to_svg(figure: Figure) -> str:
-    """The figure as a small SVG element, the same on every run, fit to stand inside HTML."""
+def to_svg(figure: Figure, name: str = "figure") -> str:
+    """The figure as a small SVG element, the same on every run.
+
+    Figures of different `name` share no id, and so can stand in one page.
+    """
     buffer = StringIO()
-    with styled():
+    with styled(), matplotlib.rc_context({"svg.hashsalt": ascii(name)}):
         _finish(figure)
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(_METADATA))
-    return _compact(buffer.getvalue())
+    return compact(buffer.getvalue())
 
 
 def save_figure(figure: Figure, path: str | Path) -> Path:
@@ -114,9 +116,6 @@ def save_figure(figure: Figure, path: str | Path) -> Path:
             _finish(figure)
             figure.savefig(path, dpi=150)
     return path
-
-
-_METADATA = ("Creator", "Date", "Format", "Type")
 
 
 def _finish(figure: Figure) -> None:
@@ -142,33 +141,3 @@ def _plain_powers(axis: Axis) -> None:
 
 def _two_or_five(value: float, _position: object) -> str:
     return power_label(value) if f"{value:e}"[0] in "25" else ""
-
-
-def _compact(svg: str) -> str:
-    """Drop the prologue, unused names, indentation, and digits beyond a tenth of a point."""
-    svg = svg[svg.index("<svg") :]
-    svg = re.sub(r"<metadata>.*?</metadata>|<!--.*?-->", "", svg, flags=re.DOTALL)
-    svg = re.sub(r"<[^>]+>", lambda tag: _compact_tag(tag[0]), svg)
-    svg = re.sub(r">\s*\n\s*<", "><", svg)
-    svg = re.sub(r"<g>(<(?:path|use) [^>]*/>|<text [^>]*>[^<]*</text>)</g>", r"\1", svg)
-    return svg.replace("<svg ", f'<svg font-family="{_FONTS}" ', 1).strip() + "\n"
-
-
-def _compact_tag(tag: str) -> str:
-    if tag.startswith("<g id="):
-        return re.sub(r' id="[^"]*"', "", tag)
-    tag = re.sub(r"\s+", " ", tag)
-    if tag.startswith("<text"):
-        tag = re.sub(r"font-family: 'DejaVu Sans'[^;\"]*;? ?", "", tag)
-        tag = re.sub(r' transform="rotate\(-?0 [^"]*"', "", tag)
-    # A marker's outline is a few points across, and needs the second digit.
-    digits = 2 if tag.startswith("<path id=") else 1
-
-    def rounded(number: re.Match[str]) -> str:
-        return f"{round(float(number[0]), digits) + 0.0:g}"
-
-    def coordinates(attribute: re.Match[str]) -> str:
-        text = re.sub(r"-?\d+\.\d+", rounded, attribute[0])
-        return re.sub(r" ?([MLCz]) ", r"\1", text) if text.startswith(" d=") else text
-
-    return re.sub(r' (?:d|x|y)="[^"]*"', coordinates, tag)

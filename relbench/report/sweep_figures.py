@@ -1,18 +1,39 @@
-"""Figures across the cases of a study, against their reference: efficiency and errors."""
+"""Figures across the cases of a study: cost, efficiency and errors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from relbench.report.entries import Entry, grouped, quantity_name
-from relbench.report.panels import COLOURS, ErrorScale, decades, panel, room_for, segments
-from relbench.report.style import BLUE, GREY, ORANGE, PALETTE, RED, label
+from relbench.report.entries import (
+    Entry,
+    by_case,
+    by_method,
+    cheapest_passes,
+    costed,
+    grouped,
+    quantity_name,
+)
+from relbench.report.numbers import number
+from relbench.report.panels import (
+    COLOURS,
+    WIDTH,
+    ErrorScale,
+    add_key,
+    decades,
+    key_height,
+    method_style,
+    panel,
+    room_for,
+    segments,
+)
+from relbench.report.style import BLUE, GREY, INK, LIGHT, ORANGE, RED, label
 
 SMALL = (2.76, 1.9)  # inches: four stand side by side on the page
-_MARKERS = "osD^vP<>"
+_CROSS = {"marker": "x", "color": RED, "markeredgewidth": 1.2, "zorder": 3}
+_RIVAL = {"marker": "|", "color": INK, "markersize": 15, "markeredgewidth": 1.6}
 _MEANINGS = {
     "eta_n": "eta_n: times fewer evaluations at equal width",
     "eta_a": "eta_a: times narrower at equal evaluations",
@@ -24,18 +45,65 @@ def _logarithms(entries: Sequence[Entry], name: str) -> np.ndarray:
     return np.log10(np.where((values > 0) & np.isfinite(values), values, np.nan))
 
 
-def _ratios(axes: Axes, entries: Sequence[Entry], name: str, shift: float, **style: object) -> None:
+def cost_figure(entries: Sequence[Entry]) -> Figure:
+    """Evaluations for a 10 % error, with a row for each case, beside crude Monte Carlo's."""
+    cases, series = by_case(entries), by_method(costed(entries))
+    rows = {case: row for row, case in enumerate(cases)}
+    names = [label(case, 32) for case in cases]
+    key = {label(method, 40): method_style(group[0].rank) for method, group in series.items()}
+    rival = _logarithms([group[0] for group in cases.values()], "monte_carlo_for_10pct")
+    if np.isfinite(rival).any():
+        key["crude Monte Carlo, computed"] = {**_RIVAL, "markersize": 9}
+    width, room = 8.4, key_height(list(key), 8.4)
+    figure, axes = panel(
+        "Evaluations of the limit state for a 10 % error, set-up included",
+        0.8 + room + 0.44 * len(cases),
+        width=width,
+        left=room_for(names) + 0.1,
+        right=1.75,
+        bottom=0.36 + room,
+    )
+    costs = _logarithms(costed(entries), "evaluations_for_10pct")
+    left, right = decades(axes.xaxis, [*costs, *rival], most=11)
+    for i, group in enumerate(series.values()):
+        x = _logarithms(group, "evaluations_for_10pct")
+        y = np.array([rows[e.case] for e in group]) + (i - (len(series) - 1) / 2) * 0.5 / len(
+            series
+        )
+        verdicts = np.array([entry.verdict for entry in group])
+        style = {"linestyle": "none", "markersize": 6, "zorder": 3, **method_style(group[0].rank)}
+        passed, failed = verdicts == "pass", verdicts == "fail"
+        axes.plot(x[passed], y[passed], **style)
+        axes.plot(x[~passed], y[~passed], **style, markerfacecolor="white")
+        axes.plot(x[failed], y[failed], **{**style, **_CROSS, "markersize": 10})
+    axes.plot(rival, list(rows.values()), linestyle="none", **_RIVAL)
+    for case, best in cheapest_passes(entries).items():
+        row, start = rows[case], np.log10(best.evaluations_for_10pct)
+        margin = right + 0.015 * (right - left)
+        colour = method_style(best.rank)["color"]
+        axes.text(margin, row - 0.06, label(best.method, 26), fontsize=8, color=colour)
+        if (gain := 10 ** (rival[row] - start)) > 2:
+            segments(axes, start, rival[row], row, row, color=LIGHT, linewidth=15, zorder=1)
+            axes.text(margin, row + 0.26, f"{number(gain, 2)} times fewer", fontsize=8)
+    axes.set_yticks(list(rows.values()), names, fontsize=8.5)
+    axes.set(xlim=(left, right), ylim=(len(cases) - 0.45, -0.55))
+    axes.grid(True, axis="x")
+    add_key(figure, list(key), list(key.values()))
+    return figure
+
+
+def _ratios(axes: Axes, entries: Sequence[Entry], name: str, shift: float, **style: Any) -> None:
     """Each ratio with its 95 % bar. A red cross covers one whose intervals cannot be trusted."""
     x, y = _logarithms(entries, "reference") + shift, _logarithms(entries, name)
     bar = np.log10(1 + 1.96 * 10 ** (_logarithms(entries, f"{name}_se") - y))
     seen = bar > 0.02
     bars = x[seen], x[seen], (y - bar)[seen], (y + bar)[seen]
     segments(axes, *bars, color=style["color"], linewidth=0.9)
-    axes.plot(x, y, linestyle="none", markeredgewidth=0, **style)  # type: ignore[arg-type]
+    axes.plot(x, y, linestyle="none", **{"markeredgewidth": 0, **style})
     doubted = np.array([not entry.eta_trusted for entry in entries]) & np.isfinite(y)
     if doubted.any():
-        size = 1.6 * float(str(style["markersize"]))
-        axes.plot(x[doubted], y[doubted], "x", color=RED, markersize=size, zorder=3)
+        size = 1.6 * style["markersize"]
+        axes.plot(x[doubted], y[doubted], linestyle="none", markersize=size, **_CROSS)
 
 
 def _frame(axes: Axes, everything: Sequence[Entry], names: Sequence[str], most: int) -> None:
@@ -47,23 +115,26 @@ def _frame(axes: Axes, everything: Sequence[Entry], names: Sequence[str], most: 
 
 
 def eta_figure(entries: Sequence[Entry], name: str) -> Figure:
-    """eta_n or eta_a against P_F, for a few methods at once."""
-    series = grouped(entries, lambda entry: entry.name)
-    names = [label(each, 34) for each in series]
-    columns = max(1, int(5.3 / (room_for(names) + 0.35)))
-    legend = 0.18 * -(-len(names) // columns)
-    figure, axes = panel(_MEANINGS[name], 3.3 + legend, bottom=0.55 + legend)
+    """eta_n or eta_a against P_F, for a few methods at once. Smaller budgets are hollow."""
+    series = by_method(entries)
+    names = [label(method, 34) for method in series]
+    styles = [{**method_style(group[0].rank), "markersize": 5.5} for group in series.values()]
+    room = key_height(names, WIDTH)
+    figure, axes = panel(_MEANINGS[name], 3.4 + room, bottom=0.55 + room)
     span = float(np.ptp(_logarithms(entries, "reference"))) or 0.3
-    handles = []
-    for i, group in enumerate(series.values()):
-        style = {"color": PALETTE[i], "marker": _MARKERS[i], "markersize": 5.5}
-        _ratios(axes, group, name, 0.005 * span * (i - (len(series) - 1) / 2), **style)
-        handles.append(Line2D([], [], linestyle="none", markeredgewidth=0, **style))  # type: ignore[arg-type]
+    for i, (group, style) in enumerate(zip(series.values(), styles, strict=True)):
+        shift = 0.005 * span * (i - (len(series) - 1) / 2)
+        ordered = [sorted(alike, key=lambda entry: entry.n) for alike in by_case(group).values()]
+        if smaller := [entry for alike in ordered for entry in alike[:-1]]:
+            _ratios(axes, smaller, name, shift, **style, markerfacecolor="white", markeredgewidth=1)
+        largest = sorted((alike[-1] for alike in ordered), key=lambda entry: entry.reference)
+        _ratios(axes, largest, name, shift, **style)
+        x, y = _logarithms(largest, "reference") + shift, _logarithms(largest, name)
+        axes.plot(x, y, color=style["color"], linewidth=0.8, alpha=0.4, zorder=1.9)
     _frame(axes, entries, [name], most=7)
     axes.set(xlabel="P_F", ylabel=name)
     axes.xaxis.set_label_coords(0.5, -0.1)
-    options = {"fontsize": 8, "borderaxespad": 0, "handletextpad": 0.1, "columnspacing": 1}
-    figure.legend(handles, names, loc="lower center", ncols=columns, **options)
+    add_key(figure, names, styles)
     return figure
 
 

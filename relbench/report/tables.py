@@ -1,10 +1,20 @@
 """The tables of a study's report. Every measured figure stands with its uncertainty."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from relbench.report.document import Cell, Row, Table
-from relbench.report.entries import VERDICTS, Entry, by_case, by_method, grouped, verdict_counts
+from relbench.report.entries import (
+    FEW,
+    Entry,
+    by_case,
+    by_method,
+    cheapest_passes,
+    grouped,
+    verdict_counts,
+)
 from relbench.report.numbers import UNDEFINED, count, coverage, duration, measured, number, percent
 from relbench.report.text import shorten
 
@@ -12,8 +22,19 @@ UNTRUSTED = "†"
 LONGEST_NAME, LONGEST_SENTENCE = 80, 700
 
 
-def verdict_tag(verdict: str) -> Cell:
-    return Cell(verdict, tone=verdict)
+def verdict_tag(entry: Entry) -> Cell:
+    hint = "" if sentence(entry) else shorten(entry.reason, LONGEST_SENTENCE)
+    return Cell(entry.verdict, tone=entry.verdict, hint=hint)
+
+
+def sentence(entry: Entry, among: int = FEW + 1) -> str:
+    """The verdict's reason, unless it is a plain pass `among` many cells."""
+    plain = entry.verdict == "pass" and not entry.warned and among > FEW
+    return "" if plain else shorten(entry.reason, LONGEST_SENTENCE)
+
+
+def mean(entry: Entry) -> Cell:
+    return _figure(entry, "mean")
 
 
 def bias(entry: Entry) -> Cell:
@@ -42,9 +63,7 @@ def _share(entry: Entry, name: str, signed: bool = False) -> Cell:
 
 def _count(entry: Entry, name: str) -> Cell:
     value, error = getattr(entry, name), getattr(entry, f"{name}_se")
-    if not error > 0:
-        return Cell(count(value))
-    return Cell(count(float(f"{value:.4g}")), f"± {number(error, 2)}")
+    return measured(value, error) if error > 0 else Cell(count(value))
 
 
 def coverage_of(entry: Entry) -> Cell:
@@ -60,6 +79,10 @@ def eta(entry: Entry, name: str) -> Cell:
     return Cell(f"{cell.text} {UNTRUSTED}", cell.aside, tone="fail", hint=hint)
 
 
+def _name(entry: Entry) -> Cell:
+    return Cell(shorten(entry.method, LONGEST_NAME), f"n = {entry.budget}" if entry.budget else "")
+
+
 def _table(
     entries: Sequence[Entry],
     columns: dict[str, Callable[[Entry], Cell | str]],
@@ -71,8 +94,8 @@ def _table(
     filled = {h: cells for h, cells in filled.items() if any(str(c) != UNDEFINED for c in cells)}
     rows = [
         Row(
-            [shorten(entry.name, LONGEST_NAME), *(cells[i] for cells in filled.values())],
-            note=shorten(entry.reason, LONGEST_SENTENCE) if notes else "",
+            [_name(entry), *(cells[i] for cells in filled.values())],
+            note=sentence(entry, len(entries)) if notes else "",
             group=shorten(entry.case_title, 2 * LONGEST_NAME),
         )
         for i, entry in enumerate(entries)
@@ -82,9 +105,9 @@ def _table(
 
 def verdict_table(entries: Sequence[Entry]) -> Table:
     columns: dict[str, Callable[[Entry], Cell | str]] = {
-        "verdict": lambda entry: verdict_tag(entry.verdict),
+        "verdict": verdict_tag,
         "trials": lambda entry: count(entry.trials) if entry.trials else UNDEFINED,
-        "mean estimate": lambda entry: _figure(entry, "mean"),
+        "mean estimate": mean,
         "bias": bias,
         "RMSE": rmse,
         "coverage": coverage_of,
@@ -117,42 +140,40 @@ def interval_table(entries: Sequence[Entry]) -> Table:
 def efficiency_table(entries: Sequence[Entry]) -> Table:
     columns: dict[str, Callable[[Entry], Cell | str]] = {
         "eta_n": lambda entry: eta(entry, "eta_n"),
-        "from MSE": lambda entry: _figure(entry, "eta_n_mse"),
-        "with set-up": lambda entry: _figure(entry, "eta_n_mse_setup"),
+        "eta_n by MSE": lambda entry: _figure(entry, "eta_n_mse"),
+        "eta_n by MSE, with set-up": lambda entry: _figure(entry, "eta_n_mse_setup"),
         "eta_a": lambda entry: eta(entry, "eta_a"),
-        "from RMSE": lambda entry: _figure(entry, "eta_a_mse"),
-        "and set-up": lambda entry: _figure(entry, "eta_a_mse_setup"),
+        "eta_a by MSE": lambda entry: _figure(entry, "eta_a_mse"),
+        "eta_a by MSE, with set-up": lambda entry: _figure(entry, "eta_a_mse_setup"),
     }
     defined = [e for e in entries if math.isfinite(e.eta_a) or math.isfinite(e.eta_a_mse)]
     return _table(defined, columns)
 
 
-def cost_table(entries: Sequence[Entry]) -> Table:
+def cost_table(entries: Sequence[Entry], timed: bool = True) -> Table:
     columns: dict[str, Callable[[Entry], Cell | str]] = {
         "evaluations": lambda entry: _count(entry, "evaluations"),
-        "set-up evaluations": lambda entry: count(entry.setup_evaluations),
+        "set-up": lambda entry: count(entry.setup_evaluations),
         "time a trial": lambda entry: duration(entry.seconds, entry.seconds_se),
-        "Monte Carlo, same RMSE": lambda entry: _count(entry, "monte_carlo_evaluations"),
+        "Monte Carlo for the same RMSE": lambda entry: _count(entry, "monte_carlo_evaluations"),
         "for 10 % error": lambda entry: _count(entry, "evaluations_for_10pct"),
-        "Monte Carlo, 10 % error": lambda entry: count(entry.monte_carlo_for_10pct),
+        "Monte Carlo for 10 % error": lambda entry: number(entry.monte_carlo_for_10pct, 4),
     }
+    if not timed:
+        del columns["time a trial"]
     return _table([entry for entry in entries if entry.trials], columns)
 
 
 def method_table(entries: Sequence[Entry]) -> Table:
     """How often each method got each verdict, and where it was the cheapest that passed."""
-    verdicts = [verdict for verdict in VERDICTS if verdict in verdict_counts(entries)]
-    winners = []
-    for rivals in by_case(entries).values():
-        sound = [e for e in rivals if e.verdict == "pass" and e.evaluations_for_10pct > 0]
-        if sound:
-            winners.append(min(sound, key=lambda entry: entry.evaluations_for_10pct).method)
+    verdicts = list(verdict_counts(entries))
+    wins = Counter(entry.method for entry in cheapest_passes(entries).values())
     rows = []
     for method, group in by_method(entries).items():
         counts = verdict_counts(group)
         tags = [Cell(count(counts[v]), tone=v) if v in counts else "" for v in verdicts]
-        rows.append(Row([shorten(method, LONGEST_NAME), *tags, count(winners.count(method))]))
-    return Table(["method", *verdicts, "cases where it is the cheapest pass"], rows)
+        rows.append(Row([shorten(method, LONGEST_NAME), *tags, count(wins[method])]))
+    return Table(["method", *verdicts, "cheapest pass"], rows)
 
 
 def trouble_table(entries: Sequence[Entry]) -> Table:
@@ -175,17 +196,17 @@ def trouble_table(entries: Sequence[Entry]) -> Table:
 
 
 def skipped_table(entries: Sequence[Entry]) -> Table:
-    rows = [
-        Row(
-            [
-                shorten(method, LONGEST_NAME),
-                shorten(", ".join(by_case(alike)), LONGEST_SENTENCE),
-                shorten(reason, LONGEST_SENTENCE),
-            ]
-        )
-        for method, group in by_method(entries).items()
-        for reason, alike in grouped(group, lambda entry: entry.reason).items()
-    ]
+    """Reasons that differ only in their numbers share a row."""
+    rows = []
+    for method, group in by_method(entries).items():
+        for alike in grouped(group, lambda e: re.sub(r"\d[\d,.e+-]*", "", e.reason)).values():
+            first = alike[0]
+            same = all(entry.reason == first.reason for entry in alike)
+            reason = first.reason if same else f"On {first.case}: {first.reason}"
+            texts = (
+                shorten(text, LONGEST_SENTENCE) for text in (", ".join(by_case(alike)), reason)
+            )
+            rows.append(Row([shorten(method, LONGEST_NAME), *texts]))
     return Table(["method", "cases", "reason"], rows, words=(0, 1, 2))
 
 
@@ -193,11 +214,11 @@ def case_table(entries: Sequence[Entry]) -> Table:
     rows = []
     for case, (entry, *_) in by_case(entries).items():
         description, source, dim = (entry.cell.get(key) for key in ("description", "source", "dim"))
-        error = f"± {number(entry.reference_se, 2)}" if entry.reference_se > 0 else ""
+        rough = entry.reference_se > 1e-6 * abs(entry.reference)
         cells: list[Cell | str] = [
             shorten(case, LONGEST_NAME),
-            count(dim) if isinstance(dim, int | float) else UNDEFINED,
-            Cell(number(entry.reference, 6) if entry.has_reference else "none", error),
+            count(dim) if dim else UNDEFINED,
+            measured(entry.reference, entry.reference_se) if rough else number(entry.reference, 6),
             *(
                 shorten(text, LONGEST_SENTENCE) if isinstance(text, str) else ""
                 for text in (description, source)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -42,30 +42,37 @@ def print_summary(
 
 
 def _cells(entries: Sequence[Entry], width: int) -> Iterator[Text]:
+    columns: dict[str, Callable[[Entry], Cell | str]] = {
+        "method": lambda entry: shorten(entry.method, 48),
+        "verdict": tables.verdict_tag,
+        "n": lambda entry: entry.budget,
+        "trials": lambda entry: count(entry.trials) if entry.trials else "-",
+        "mean": lambda entry: "-" if entry.has_reference else _plain(tables.mean(entry)),
+        "bias": lambda entry: _plain(tables.bias(entry)),
+        "s.e.": lambda entry: tables.bias(entry).aside.removeprefix("± "),
+        "RMSE": lambda entry: _plain(tables.rmse(entry)),
+        "coverage": lambda entry: _plain(tables.coverage_of(entry)),
+        "eta_n": _eta,
+    }
+    filled = {header: [show(entry) for entry in entries] for header, show in columns.items()}
+    filled = {
+        header: cells
+        for header, cells in filled.items()
+        if header == "method" or set(map(str, cells)) - {"", "-"}
+    }
+    for dispensable in ("trials", "s.e.", "eta_n"):
+        if sum(2 + max(len(str(c)) for c in [h, *cells]) for h, cells in filled.items()) > width:
+            filled.pop(dispensable, None)
     rows = [
-        Row(
-            [
-                shorten(entry.name, 48),
-                tables.verdict_tag(entry.verdict),
-                count(entry.trials),
-                _plain(tables.bias(entry)),
-                _plain(tables.rmse(entry)),
-                _plain(tables.coverage_of(entry)),
-                _eta(entry),
-            ],
-            note=entry.reason,
-            group=entry.case_title.replace(" · ", ": "),
-        )
-        for entry in entries
+        Row(cells, tables.sentence(entry, len(entries)), entry.case_title.replace(" · ", ": "))
+        for entry, *cells in zip(entries, *filled.values(), strict=True)
     ]
-    headers = ["method", "verdict", "trials", "bias", "RMSE", "coverage", "eta_n"]
-    yield from _aligned(Table(headers, rows, words=(0, 1)), width)
-    if any(_eta(entry).endswith("!") for entry in entries):
+    yield from _aligned(Table(list(filled), rows, words=(0, 1)), width)
+    if any(str(cell).endswith("!") for cell in filled.get("eta_n", ())):
         yield Text("\n! The method fails or does not cover, so its eta_n flatters it.", "dim")
 
 
 def _plain(cell: Cell) -> str:
-    """Without its uncertainty, which the verdict's sentence gives."""
     return cell.text.replace(UNDEFINED, "-")
 
 
@@ -76,8 +83,7 @@ def _eta(entry: Entry) -> str:
 
 
 def _overview(entries: Sequence[Entry], width: int) -> Iterator[Text]:
-    table = tables.method_table(entries)
-    yield from _aligned(Table([*table.headers[:-1], "cheapest"], table.rows), width)
+    yield from _aligned(tables.method_table(entries), width)
     failing = [entry for entry in entries if entry.verdict == "fail"]
     for case, group in by_case(failing[:_MOST_FAILURES]).items():
         yield Text(f"\n{printable(case)}", "bold")
@@ -97,6 +103,7 @@ def _aligned(table: Table, width: int) -> Iterator[Text]:
         for i, (cell, size) in enumerate(zip(cells, sizes, strict=True)):
             text = printable(cell).ljust(size) if i in table.words else printable(cell).rjust(size)
             padded.append("  " + text, _STYLES.get(getattr(cell, "tone", ""), ""))
+        padded.rstrip()
         return padded
 
     yield Text(line(table.headers).plain, "bold")

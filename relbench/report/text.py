@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 def printable(text: object) -> str:
     """One line, with a space for each control character, direction override or lone surrogate."""
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    line = str(text)
+    return line if line.isprintable() else "".join(c if c.isprintable() else " " for c in line)
 
 
 def shorten(text: str, limit: int) -> str:
@@ -19,23 +20,17 @@ def shorten(text: str, limit: int) -> str:
 
 
 # An underscore inside a word, as in P_F, and a colon before anything but // start no markup.
+# A sign or a number starts a list only where it opens the line.
 _MARKUP = re.compile(
-    r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\."
-    r"|^[-+=](?=[-+=\s]|$)|(?<=\d)[.)](?=\s|$)"
+    r"[\\`*\[\]|~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|^[-+=](?=[-+=\s]|$)"
 )
+_LIST_NUMBER = re.compile(r"^(\d+)([.)])(?=\s|$)")
 
 
 def markdown(text: object) -> str:
     """Text that a Markdown renderer shows as it stands, in a paragraph or a table's cell."""
-    line = _MARKUP.sub(_escape, printable(text).strip())
+    line = _LIST_NUMBER.sub(r"\1\\\2", _MARKUP.sub(r"\\\g<0>", printable(text).strip()))
     return line.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-
-
-def _escape(found: re.Match[str]) -> str:
-    before = found.string[: found.start()]
-    if found[0] in ".)" and before[-1:].isdigit() and not before.isdigit():
-        return found[0]  # only a number that opens the line starts a list
-    return "\\" + found[0]
 
 
 def file_stems(names: Iterable[str]) -> list[str]:

@@ -29,7 +29,8 @@ def write_report(
     """Write report.html, report.md, summary.csv and figures/, and return the page's path.
 
     `cases` and `methods` restrict the report to those named. A `brief` report is small enough to
-    commit: report.md, whose path is returned, and its figures, without the long tables.
+    commit: report.md, whose path is returned, and its figures, without the long tables and
+    without dates and times, so that the same study gives the same files.
     """
     folder = Path(folder)
     cases, methods = ([names] if isinstance(names, str) else names for names in (cases, methods))
@@ -41,5 +42,5 @@ def write_report(
         write_csv(summary[chosen], folder / "summary.csv")
     # A broken estimator's numbers may overflow; they are then drawn at the edge of their figure.
     with styled(), np.errstate(all="ignore"):
-        document = study_document(entries, results.meta, whole=len(entries) == len(summary))
+        document = study_document(entries, results.meta, len(entries) == len(summary), brief)
     return write_document(document, folder, brief=brief)

@@ -1,0 +1,148 @@
+"""The one report on all the reproductions."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from relbench.papers.findings import Finding, Part, Reproduction, Value
+from relbench.report.blocks import picture, provenance
+from relbench.report.csv import write_csv
+from relbench.report.document import (
+    Block,
+    Cell,
+    Document,
+    Gallery,
+    Heading,
+    Row,
+    Section,
+    Table,
+    Tally,
+)
+from relbench.report.numbers import UNDEFINED, count, counted, measured, number
+from relbench.report.render import write_document
+from relbench.study.machine import describe_machine
+
+Papers = Mapping[str, Reproduction]
+
+TONES = {
+    "wrong": "fail",
+    "differs": "inconclusive",
+    "agrees": "pass",
+    "exact": "approximate",
+    "shown": "skipped",
+}
+_MEANINGS = (
+    "A published value agrees if it matches the exact one, or ours where none is known, within "
+    "its rounding and the sampling errors; otherwise it differs. Exact means that the paper gives "
+    "nothing to compare and our value matches theory, and shown that there is nothing to compare "
+    "at all. Wrong means that our own value misses the exact one. ± is one standard error."
+)
+
+
+def write_papers(papers: Papers, folder: Path, seed: int, *, brief: bool = False) -> Path:
+    """Write report.html, report.md, findings.csv and figures/, or just the Markdown and figures."""
+    if not brief:
+        write_csv(pd.DataFrame(finding_records(papers)), folder / "findings.csv")
+    findings = [finding for paper in papers.values() for finding in paper.findings]
+    document = Document(
+        "The papers, recomputed",
+        "What was published, what relbench computes, and the exact value where there is one.",
+        f"{counted(len(findings), 'finding')} from {counted(len(papers), 'paper')}.",
+        [
+            Section("Summary", list(_summary(papers, findings))),
+            *(Section(paper.title, list(_paper(name, paper))) for name, paper in papers.items()),
+            Section(
+                "Seed, versions and hardware",
+                list(provenance({"seed": seed, **describe_machine()}, brief=True)),
+            ),
+        ],
+    )
+    return write_document(document, folder, brief=brief)
+
+
+def finding_records(papers: Papers) -> list[dict[str, object]]:
+    fields = ("item", "published", "computed", "standard_error", "exact", "outcome", "note")
+    return [
+        {"paper": name, "part": part.title} | {field: getattr(finding, field) for field in fields}
+        for name, paper in papers.items()
+        for part in paper.parts
+        for finding in part.findings
+    ]
+
+
+def outcome_counts(findings: Sequence[Finding]) -> dict[str, int]:
+    """Only the outcomes that occur, the gravest first."""
+    counts = Counter(finding.outcome for finding in findings)
+    return {outcome: counts[outcome] for outcome in TONES if counts[outcome]}
+
+
+def overview_table(papers: Papers) -> Table:
+    outcomes = list(outcome_counts([f for paper in papers.values() for f in paper.findings]))
+    rows = []
+    for paper in papers.values():
+        counts = outcome_counts(paper.findings)
+        tags = [Cell(count(counts[o]), tone=TONES[o]) if o in counts else "" for o in outcomes]
+        rows.append(Row([paper.title, *tags]))
+    return Table(["paper", *outcomes], rows)
+
+
+def disagreements(paper: Reproduction) -> Iterator[tuple[str, Finding]]:
+    """The findings that differ or are wrong, each named with its part, as in "Figure 2: P_F"."""
+    for part in paper.parts:
+        for finding in part.findings:
+            if finding.outcome in ("wrong", "differs"):
+                yield f"{part.title.partition(':')[0]}: {finding.item}", finding
+
+
+def values(finding: Finding) -> list[Cell]:
+    """The published, computed and exact values."""
+    computed = _value(finding.computed)
+    if not isinstance(finding.computed, str | None) and finding.standard_error > 0:
+        computed = measured(finding.computed, finding.standard_error)
+    return [_value(finding.published), computed, _value(finding.exact)]
+
+
+def _value(value: Value) -> Cell:
+    if value is None or isinstance(value, str):
+        return Cell(value or UNDEFINED)
+    return Cell(count(value) if float(value).is_integer() else number(float(value), 6))
+
+
+def _table(findings: Sequence[tuple[str, str, Finding]]) -> Table:
+    """From each finding's group and name."""
+    rows = [
+        Row([name, *values(f), Cell(f.outcome, tone=TONES[f.outcome])], f.note, group)
+        for group, name, f in findings
+    ]
+    headers = ["item", "published", "computed", "exact", "outcome"]
+    return Table(headers, rows, words=range(5), shares=(34, 19, 22, 16, 9))
+
+
+def _summary(papers: Papers, findings: Sequence[Finding]) -> Iterator[Block]:
+    yield Tally([Cell(count(k), o, TONES[o]) for o, k in outcome_counts(findings).items()])
+    yield _MEANINGS
+    yield overview_table(papers)
+    if found := [(p.title, *each) for p in papers.values() for each in disagreements(p)]:
+        yield Heading("Where they differ")
+        yield _table(found)
+
+
+def _paper(name: str, paper: Reproduction) -> Iterator[Block]:
+    yield paper.citation
+    for place, part in enumerate(paper.parts, 1):
+        yield from _part(f"{name} {place}", part)
+    if paper.left_out:
+        yield from [Heading("Not recomputed"), paper.left_out]
+
+
+def _part(name: str, part: Part) -> Iterator[Block]:
+    yield Heading(part.title)
+    if part.text:
+        yield part.text
+    if part.findings:
+        yield _table([("", finding.item, finding) for finding in part.findings])
+    if part.figures:
+        drawn = enumerate(part.figures.items(), 1)
+        yield Gallery([picture(f"{name} {i}", *each) for i, each in drawn], captioned=True)
