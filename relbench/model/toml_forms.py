@@ -161,9 +161,11 @@ class _Rewriter:
                 self.output.pop()
             if self.output[-1] == ",":
                 self.output.pop()
+        # A row of a list of rows that has names in it, ["R", "F", 0,2], holds only one number.
+        named_row = bracket.strings and self.brackets and self.brackets[-1].mark == "["
         for position, line in bracket.runs:
             run = self.output[position]
-            if bracket.semicolons or (bracket.strings and _DECIMAL_COMMA.fullmatch(run)):
+            if bracket.semicolons or (named_row and _DECIMAL_COMMA.fullmatch(run)):
                 self.output[position] = self._one_number(run, line)
             elif re.search(r",0\d", run) or (bracket.spaced and _DECIMAL_COMMA.fullmatch(run)):
                 raise _ambiguous(run, line)

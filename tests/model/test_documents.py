@@ -127,6 +127,10 @@ def test_what_is_not_a_number(value):
         as_number(value, "mean")
 
 
+def test_a_list_of_numbers_and_formulas_keeps_its_items():
+    assert tomllib.loads(standard_toml('a = [1,0,"k"]')) == {"a": [1, 0, "k"]}
+
+
 TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\x7f"), max_size=8)
 VALUES = st.recursive(
     st.integers() | st.floats(allow_nan=False) | st.booleans() | TEXT,
