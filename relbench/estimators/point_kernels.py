@@ -16,7 +16,7 @@ from relbench.kernels.jit import kernel
 from relbench.kernels.maths import log, normal_quantile
 from relbench.kernels.streams import fill_uniform
 
-LATIN_HYPERCUBE, HAMMERSLEY, HALTON, SOBOL = range(4)
+LATIN_HYPERCUBE, HAMMERSLEY, HALTON, SOBOL, ORTHOGONAL = range(5)
 _LOWEST, _HIGHEST = 2.0**-60, 1 - 2.0**-53
 _BULK = 7.0  # the largest w = -ln(4 p (1 - p)) that the series serves: all but 1 point in 2200
 
@@ -170,6 +170,43 @@ def _strata(
 
 
 @kernel
+def _shuffled(seed: np.uint64, size: int) -> np.ndarray:
+    order = np.zeros(size, np.int64)
+    for i in range(size):
+        other = int(_unit(_word(seed, i)) * (i + 1))
+        order[i] = order[other]
+        order[other] = i
+    return order
+
+
+@kernel
+def _orthogonal(
+    column: int, prime: int, seed: np.uint64, start: int, noise: np.ndarray, row: np.ndarray
+) -> None:
+    """A Latin hypercube of prime^2 points on Bose's orthogonal array (Tang, 1993).
+
+    Point (a, b) has level b + column a, or level a in column `prime`, so any two columns hold each
+    pair of levels once. The levels are shuffled, and so are the strata within each level.
+    """
+    levels = _shuffled(_word(seed, np.int64(0)), prime)
+    strata = _shuffled(_word(seed, np.int64(1)), prime)
+    turns = np.empty(prime, np.int64)
+    for level in range(prime):
+        turns[level] = int(_unit(_word(seed, level + 2)) * prime)
+    a, b = start // prime, start % prime
+    level, size = (b + column * a) % prime, 1.0 / (prime * prime)
+    for i in range(row.size):
+        coarse, fine = (a, b) if column == prime else (level, a)
+        stratum = strata[fine] + turns[coarse]
+        stratum -= prime * (stratum >= prime)
+        row[i] = (levels[coarse] * prime + stratum + noise[i]) * size
+        b, level = b + 1, level + 1
+        level -= prime * (level == prime)
+        if b == prime:
+            a, b, level = a + 1, 0, column * (a + 1) % prime
+
+
+@kernel
 def fill_block(
     kind: int,
     table: np.ndarray,
@@ -196,6 +233,9 @@ def fill_block(
         elif kind == LATIN_HYPERCUBE:
             fill_uniform(state, noise)
             _strata(seed, total, start, stride % total, noise, row)
+        elif kind == ORTHOGONAL:
+            fill_uniform(state, noise)
+            _orthogonal(j, table[j, 0], seed, start, noise, row)
         elif kind == HAMMERSLEY and j == 0:
             for i in range(count):
                 row[i] = (start + i + seeds[0]) / total

@@ -50,25 +50,22 @@ def hammersley_points(dim: int, count: int) -> np.ndarray:
     return points
 
 
-def reduce_correlation(points: np.ndarray, sweeps: int = 3) -> np.ndarray:
-    """Reorder each row of a (dim, count) normal sample so that rows are nearly uncorrelated.
+def orthogonal_prime(dim: int, n: int, replicates: int) -> int:
+    """The largest prime p for which n holds the replicates, of p^2 points each.
 
-    Iman and Conover's method: whiten the sample, and give each row the ranks of its whitened
-    version. Rows keep their values, so a Latin hypercube remains one. The points are no longer
-    exactly normal jointly, which biases averages by a term of order 1 / count.
+    Such a replicate keeps up to p + 1 variables apart. Reordering a sample until it is
+    uncorrelated, as Iman and Conover do, needs fewer points, but thins the tails and biases P_F.
     """
-    dim, count = points.shape
-    if count <= 2 * dim:
+    most = math.isqrt(split_budget(n, replicates)[0])
+    primes = [prime for prime in _primes(max(dim, most)) if prime + 1 >= dim]
+    if primes[0] > most:
         raise NotApplicableError(
-            f"reducing the correlation of {dim} variables needs more than {2 * dim} points in a "
-            f"replicate, not {count}: raise n"
+            f"reducing the correlation of {dim} variables takes replicates of {primes[0] ** 2:,} "
+            f"points, so n must be at least {replicates * primes[0] ** 2:,}"
+            if primes[0] ** 2 <= LARGEST_REPLICATE
+            else f"the correlation of {dim:,} variables is too much to reduce"
         )
-    ordered, points = np.sort(points, axis=1), points.copy()
-    for _ in range(sweeps):
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(points)))
-        whitened = (vectors / np.sqrt(np.maximum(values, 1e-12))) @ (vectors.T @ points)
-        np.put_along_axis(points, np.argsort(whitened, axis=1), ordered, axis=1)
-    return points
+    return max(prime for prime in primes if prime <= most)
 
 
 def block_width(dim: int) -> int:

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from relbench.errors import InputError, NotApplicableError
+from relbench.errors import InputError
 from relbench.estimators import point_sets
 from relbench.estimators.method import Method, Run, Tallied
 from relbench.estimators.monte_carlo import count_failed
-from relbench.estimators.point_kernels import fill_block
+from relbench.estimators.point_kernels import ORTHOGONAL, fill_block
 from relbench.estimators.point_sets import KINDS, REPLICATES, conclude_replicates, replicate_sums
 from relbench.estimators.result import Estimate
 from relbench.kernels.boundary import DIM, aligned_rows, evaluate
@@ -21,7 +21,7 @@ from relbench.kernels.jit import kernel
 from relbench.kernels.streams import Stream, fill_uniform
 from relbench.model.problem import Problem
 
-_MOST_HELD = 2**24  # numbers in a replicate that is reordered, and so held in memory
+_CALL = 1 << 22  # points in one kernel call, after which Python can see a Ctrl-C
 
 
 @kernel
@@ -46,22 +46,28 @@ def _count_replicates(
             counts[replicate] += count_failed(values, count)
 
 
-def _tally(kind: str, replicates: int, problem: Problem, n: int, stream: Stream) -> np.ndarray:
-    size, replicates = point_sets.split_budget(n, replicates, power_of_two=kind == "sobol")
-    table = point_sets.generator_table(kind, problem.dim, size)
+def _sums(
+    problem: Problem, stream: Stream, kind: int, table: np.ndarray, size: int, replicates: int
+) -> np.ndarray:
     counts, width = np.zeros(replicates, np.int64), point_sets.block_width(problem.dim)
-    _count_replicates(problem.gate, stream.state, KINDS.index(kind), table, size, width, counts)
+    step = max(_CALL // size, 1)
+    for first in range(0, replicates, step):
+        batch = counts[first : first + step]
+        _count_replicates(problem.gate, stream.state, kind, table, size, width, batch)
+        problem.check()
     return replicate_sums(counts, size)
 
 
-def _run_reordered(replicates: int, problem: Problem, n: int, stream: Stream) -> Estimate:
-    def count_failures(size: int, stream: Stream) -> int:
-        blocks = point_sets.normal_blocks("latin-hypercube", problem.dim, size, stream)
-        points = point_sets.reduce_correlation(np.hstack(list(blocks)))
-        return int(np.count_nonzero(problem.g(points.T) <= 0))
+def _tally(kind: str, replicates: int, problem: Problem, n: int, stream: Stream) -> np.ndarray:
+    size, replicates = point_sets.split_budget(n, replicates, power_of_two=kind == "sobol")
+    table = point_sets.generator_table(kind, problem.dim, size)
+    return _sums(problem, stream, KINDS.index(kind), table, size, replicates)
 
-    replicates = max(replicates, -(-n * problem.dim // _MOST_HELD))
-    return point_sets.replicate_estimate(count_failures, n, stream, replicates)
+
+def _run_orthogonal(replicates: int, problem: Problem, n: int, stream: Stream) -> Estimate:
+    prime = point_sets.orthogonal_prime(problem.dim, n, replicates)
+    table, size = np.full((problem.dim, 1), prime, np.int64), prime**2
+    return conclude_replicates(_sums(problem, stream, ORTHOGONAL, table, size, n // size))
 
 
 def _checked(replicates: int) -> int:
@@ -84,9 +90,7 @@ def _prepare_latin_hypercube(
 ) -> Run:
     if not reduce_correlation:
         return _preparer("latin-hypercube")(problem, replicates=replicates)
-    if problem.dim > 1000:
-        raise NotApplicableError("reduce_correlation is limited to 1000 variables")
-    return partial(_run_reordered, _checked(replicates))
+    return partial(_run_orthogonal, _checked(replicates))
 
 
 LATIN_HYPERCUBE = Method(
