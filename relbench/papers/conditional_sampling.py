@@ -131,16 +131,15 @@ def _widths(seed: int) -> Part:
         Finding(
             "gain in evaluations, orders of magnitude",
             "about two",
-            math.log10(gains["eta_n"]),
+            f"{math.log10(gains['eta_n']):.1f}",
             agrees=round(math.log10(gains["eta_n"])) == 2,
         ),
         Finding(
-            "gain in width at n = 100, orders of magnitude",
+            "gain in width, orders of magnitude",
             "about two",
-            math.log10(cells.loc[100, "eta_a"]),
-            agrees=round(math.log10(cells.loc[100, "eta_a"])) == 2,
-            note="Only at small budgets, where Monte Carlo sees no failure. The gain falls to "
-            f"{largest['eta_a']:.0f} times at n = 1,000,000.",
+            " to ".join(f"{math.log10(cells.loc[n, 'eta_a']):.1f}" for n in (100, 10**6)),
+            note="From n = 100 to 1,000,000. The paper names no budget; its statement holds at "
+            "those so small that Monte Carlo sees no failure.",
         ),
         Finding(
             "evaluations to find the critical parameter value",

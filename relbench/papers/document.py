@@ -30,14 +30,14 @@ TONES = {
     "wrong": "fail",
     "differs": "inconclusive",
     "agrees": "pass",
-    "exact": "approximate",
+    "verified": "approximate",
     "shown": "skipped",
 }
 _MEANINGS = (
-    "A published value agrees if it matches the exact one, or ours where none is known, within "
-    "its rounding and the sampling errors; otherwise it differs. Exact means that the paper gives "
-    "nothing to compare and our value matches theory, and shown that there is nothing to compare "
-    "at all. Wrong means that our own value misses the exact one. ± is one standard error."
+    "A published value agrees if it matches the exact one, or ours where none is known, within its "
+    "rounding and the sampling errors; otherwise it differs. Where the paper gives nothing to "
+    "compare, our value is verified against theory, or just shown. It would be marked wrong if it "
+    "missed an exact value. ± is one standard error."
 )
 
 

@@ -33,12 +33,12 @@ class Finding:
 
     @property
     def outcome(self) -> str:
-        """One word for both checks: wrong, differs, agrees, exact or shown."""
+        """One word for both checks: wrong, differs, agrees, verified or shown."""
         if self.verified is not None and not self.verified:
             return "wrong"
         if self.agrees is not None:
             return "agrees" if self.agrees else "differs"
-        return "exact" if self.verified else "shown"
+        return "verified" if self.verified else "shown"
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def compared(
     otherwise against `computed`. `standard_error` and `published_error` are the sampling errors
     of our value and of the paper's; `tolerance` is the relative numerical error allowed to ours.
     """
-    ours = tolerance * abs(computed)
+    ours = tolerance * abs(computed) if math.isfinite(computed) else 0.0
     verified = agrees = None
     if exact is not None:
         verified = bool(abs(computed - exact) <= ours + STANDARD_ERRORS * standard_error)

@@ -5,6 +5,7 @@ Every string in them is plain text. Only the renderers add markup, so nothing ca
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Table:
 @dataclass(frozen=True)
 class Map:
     """A grid of coloured cells with a key: a table on the page, and a figure in Markdown."""
+
+    ROOMY: ClassVar[int] = 9  # more columns than this are drawn small
 
     name: str
     caption: str

@@ -24,6 +24,8 @@ _MOST_ROWS, _MOST_COLUMNS = 130, 32
 
 
 def verdict_map(entries: Sequence[Entry]) -> Map:
+    unit = " %" if len(by_method(entries)) <= Map.ROOMY else ""
+
     def show(entry: Entry) -> Cell:
         error = 100 * entry.rel_rmse
         if math.isnan(error):
@@ -33,7 +35,7 @@ def verdict_map(entries: Sequence[Entry]) -> Map:
         else:
             size = f"{error:.1f}" if error < 9.95 else abbreviated(error)
         hint = f"{entry.method}: {tables.sentence(entry) or entry.verdict}"
-        text = f"{GLYPHS[entry.verdict]} {size}".strip()
+        text = GLYPHS[entry.verdict] + (f" {size}{unit}" if size else "")
         return Cell(text, tone=entry.verdict, hint=shorten(hint, 300))
 
     caption = "Each cell's verdict and root-mean-square error, in per cent of the reference."

@@ -38,26 +38,36 @@ def abbreviated(value: float) -> str:
     return f"{rounded / size:g}{suffix}"
 
 
+def in_words(value: float) -> str:
+    """A large ratio to two digits: 260, 42,000, 69 million."""
+    rounded = float(f"{value:.2g}")
+    for size, word in ((1e6, "million"), (1e9, "billion")):
+        if size <= rounded < 1000 * size:
+            return f"{rounded / size:g} {word}"
+    return number(value, 2)
+
+
 def measured(value: float, error: float = math.nan, unit: str = "", sign: str = "") -> Cell:
-    """A value and its standard error, which is given to two digits, or to the value's fourth.
+    """A value and its standard error, to two digits of the error, or one if it is tiny.
 
     Both have the same exponent, so that they compare at a glance: 5.930e-4 ± 0.024e-4.
     """
     if not math.isfinite(value):
         return Cell(number(value))
     sign = sign if value > 0 else ""
-    if not max(1e-7 * abs(value), 1e-300) < error < math.inf:
+    if not max(1e-6 * abs(value), 1e-300) < error < math.inf:
         return Cell(f"{sign}{number(value)}{unit}")
     exponent = math.floor(math.log10(max(abs(value), error)))
     power = 0 if exponent in _PLAIN_EXPONENTS else exponent
     value, error = value / 10.0**power, error / 10.0**power
-    decimals = min(1 - math.floor(math.log10(error)), 3 - exponent + power)
+    first = -math.floor(math.log10(error))
+    decimals = first + (first < 3 - exponent + power)
 
-    def written(amount: float, places: int) -> str:
-        return f"{round(amount, places) + 0.0:,.{max(places, 0)}f}" + (f"e{power}" if power else "")
+    def written(amount: float) -> str:
+        digits = f"{round(amount, decimals) + 0.0:,.{max(decimals, 0)}f}"
+        return f"{digits}e{power}" if power else digits
 
-    finest = max(decimals, -math.floor(math.log10(error)))
-    return Cell(f"{sign}{written(value, decimals)}{unit}", f"± {written(error, finest)}")
+    return Cell(f"{sign}{written(value)}{unit}", f"± {written(error)}")
 
 
 def percent(share: float, error: float = math.nan, *, signed: bool = False) -> Cell:

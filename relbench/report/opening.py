@@ -89,8 +89,7 @@ def _costs(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
         return
     yield (
         "What a root-mean-square error of 10 % would cost, scaled from each method's largest "
-        "budget. Filled markers pass, hollow ones are approximate or inconclusive, and crossed "
-        "ones fail. A method is missing where its bias alone is larger, or its trials cannot tell."
+        "budget. A method is missing where its bias alone is larger, or its trials cannot tell."
     )
     figure = sweep_figures.cost_figure(entries)
     yield Gallery([picture("evaluations", "Evaluations for 10 % error", figure)])

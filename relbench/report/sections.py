@@ -67,7 +67,7 @@ def _byline(entries: Sequence[Entry]) -> str:
     )
     if budgets := sorted({entry.n for entry in entries if entry.n}):
         span = dict.fromkeys([count(budgets[0]), count(budgets[-1])])
-        text += f" with a budget of n = {' to '.join(span)} evaluations of the limit state"
+        text += f" with a budget of n = {' to '.join(span)} evaluations"
     return text + "."
 
 

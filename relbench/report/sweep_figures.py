@@ -1,6 +1,6 @@
 """Figures across the cases of a study: cost, efficiency and errors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from relbench.report.entries import (
     grouped,
     quantity_name,
 )
-from relbench.report.numbers import number
+from relbench.report.numbers import in_words, number
 from relbench.report.panels import (
     COLOURS,
     WIDTH,
@@ -31,9 +31,11 @@ from relbench.report.panels import (
 )
 from relbench.report.style import BLUE, GREY, INK, LIGHT, ORANGE, RED, label
 
+WIDE = 8.6
 SMALL = (2.76, 1.9)  # inches: four stand side by side on the page
 _CROSS = {"marker": "x", "color": RED, "markeredgewidth": 1.2, "zorder": 3}
-_RIVAL = {"marker": "|", "color": INK, "markersize": 15, "markeredgewidth": 1.6}
+_RIVAL = {"marker": "|", "color": INK, "markersize": 24, "markeredgewidth": 1.4}
+_COST = "evaluations_for_10pct"
 _MEANINGS = {
     "eta_n": "eta_n: times fewer evaluations at equal width",
     "eta_a": "eta_a: times narrower at equal evaluations",
@@ -47,49 +49,69 @@ def _logarithms(entries: Sequence[Entry], name: str) -> np.ndarray:
 
 def cost_figure(entries: Sequence[Entry]) -> Figure:
     """Evaluations for a 10 % error, with a row for each case, beside crude Monte Carlo's."""
-    cases, series = by_case(entries), by_method(costed(entries))
+    cases, drawn = by_case(entries), costed(entries)
     rows = {case: row for row, case in enumerate(cases)}
-    names = [label(case, 32) for case in cases]
-    key = {label(method, 40): method_style(group[0].rank) for method, group in series.items()}
+    names = [_case_label(group[0]) for group in cases.values()]
     rival = _logarithms([group[0] for group in cases.values()], "monte_carlo_for_10pct")
-    if np.isfinite(rival).any():
-        key["crude Monte Carlo, computed"] = {**_RIVAL, "markersize": 9}
-    width, room = 8.4, key_height(list(key), 8.4)
+    texts, styles = zip(*_cost_key(drawn, bool(np.isfinite(rival).any())), strict=True)
+    room = key_height(texts, WIDE)
     figure, axes = panel(
         "Evaluations of the limit state for a 10 % error, set-up included",
-        0.8 + room + 0.44 * len(cases),
-        width=width,
-        left=room_for(names) + 0.1,
+        0.75 + room + 0.5 * len(cases),
+        width=WIDE,
+        left=room_for("\n".join(names).splitlines()) + 0.1,
         right=1.75,
         bottom=0.36 + room,
     )
-    costs = _logarithms(costed(entries), "evaluations_for_10pct")
-    left, right = decades(axes.xaxis, [*costs, *rival], most=11)
-    for i, group in enumerate(series.values()):
-        x = _logarithms(group, "evaluations_for_10pct")
-        y = np.array([rows[e.case] for e in group]) + (i - (len(series) - 1) / 2) * 0.5 / len(
-            series
-        )
-        verdicts = np.array([entry.verdict for entry in group])
-        style = {"linestyle": "none", "markersize": 6, "zorder": 3, **method_style(group[0].rank)}
-        passed, failed = verdicts == "pass", verdicts == "fail"
-        axes.plot(x[passed], y[passed], **style)
-        axes.plot(x[~passed], y[~passed], **style, markerfacecolor="white")
-        axes.plot(x[failed], y[failed], **{**style, **_CROSS, "markersize": 10})
+    left, right = decades(axes.xaxis, [*_logarithms(drawn, _COST), *rival], most=11)
+    series = list(by_method(drawn).values())
+    for i, group in enumerate(series):
+        shift = 0.6 * (i - (len(series) - 1) / 2) / len(series)
+        x, y = _logarithms(group, _COST), np.array([rows[e.case] + shift for e in group])
+        passed, failed = (np.array([e.verdict == v for e in group]) for v in ("pass", "fail"))
+        style = {"linestyle": "none", "markersize": 6, **method_style(group[0].rank)}
+        axes.plot(x[passed], y[passed], **style, zorder=2.5)
+        axes.plot(x[~passed], y[~passed], **style, markerfacecolor="white", zorder=2.4)
+        axes.plot(x[failed], y[failed], linestyle="none", markersize=10, **_CROSS)
     axes.plot(rival, list(rows.values()), linestyle="none", **_RIVAL)
-    for case, best in cheapest_passes(entries).items():
+    margin, winners = right + 0.015 * (right - left), cheapest_passes(entries)
+    if winners:
+        axes.text(margin, -0.7, "cheapest that passes", fontsize=8, color=GREY)
+    for case, best in winners.items():
         row, start = rows[case], np.log10(best.evaluations_for_10pct)
-        margin = right + 0.015 * (right - left)
-        colour = method_style(best.rank)["color"]
-        axes.text(margin, row - 0.06, label(best.method, 26), fontsize=8, color=colour)
+        axes.text(margin, row - 0.05, label(best.method, 22), fontsize=8, fontweight="bold")
         if (gain := 10 ** (rival[row] - start)) > 2:
-            segments(axes, start, rival[row], row, row, color=LIGHT, linewidth=15, zorder=1)
-            axes.text(margin, row + 0.26, f"{number(gain, 2)} times fewer", fontsize=8)
+            segments(axes, start, rival[row], row, row, color=LIGHT, linewidth=24, zorder=1)
+            axes.text(margin, row + 0.25, f"{in_words(gain)} times fewer", fontsize=8)
     axes.set_yticks(list(rows.values()), names, fontsize=8.5)
     axes.set(xlim=(left, right), ylim=(len(cases) - 0.45, -0.55))
     axes.grid(True, axis="x")
-    add_key(figure, list(key), list(key.values()))
+    add_key(figure, texts, styles)
     return figure
+
+
+def _case_label(entry: Entry) -> str:
+    known = (
+        f"\nP_F = {number(entry.reference, 2)}"
+        if entry.quantity == "pf" and entry.has_reference
+        else ""
+    )
+    return label(entry.case, 32) + known
+
+
+def _cost_key(entries: Sequence[Entry], rival: bool) -> Iterator[tuple[str, dict[str, Any]]]:
+    for method, group in by_method(entries).items():
+        yield label(method, 40), method_style(group[0].rank)
+    if rival:
+        yield "crude Monte Carlo, computed", {**_RIVAL, "markersize": 9}
+    verdicts = {entry.verdict for entry in entries}
+    if verdicts - {"pass", "fail"}:
+        yield (
+            "hollow: approximate or inconclusive",
+            {"marker": "o", "color": GREY, "markerfacecolor": "white"},
+        )
+    if "fail" in verdicts:
+        yield "fails", _CROSS
 
 
 def _ratios(axes: Axes, entries: Sequence[Entry], name: str, shift: float, **style: Any) -> None:
