@@ -33,7 +33,8 @@ class Assessment:
     A bound is the two-stage estimate, whose expectation is never below the true value. `verdict`
     says whether the buffered probability is at most 1 - alpha: "feasible" if the whole interval of
     the superquantile's bound is at or below 0, "infeasible" if that of the superquantile is above
-    0, and otherwise "undecided". `losses` and `weights` are a small sample, for figures.
+    0 or that of P_F above 1 - alpha, and otherwise "undecided". `losses` and `weights` are a
+    small sample, for figures.
     """
 
     case: str
@@ -104,7 +105,7 @@ def buffered(
         n=n,
         alpha=alpha,
         **parts,
-        verdict=_verdict(parts["superquantile"], parts["superquantile_bound"]),
+        verdict=_verdict(parts["superquantile"], parts["superquantile_bound"], parts["pf"], alpha),
         mean_weight=float(weights.mean()),
         effective_sample_share=float(relative.sum() ** 2 / (relative @ relative)) / count,
         evaluations=problem.evaluations,
@@ -114,7 +115,9 @@ def buffered(
     )
 
 
-def _verdict(estimate: Measured, bound: Measured) -> str:
+def _verdict(estimate: Measured, bound: Measured, pf: Measured, alpha: float) -> str:
+    if pf.status == "ok" and pf.low > 1 - alpha:
+        return "infeasible"
     if bound.status == "ok" and bound.high <= 0 and not estimate.low > 0:
         return "feasible"
     return "infeasible" if estimate.status == "ok" and estimate.low > 0 else "undecided"

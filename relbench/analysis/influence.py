@@ -62,7 +62,7 @@ def influence(inputs: np.ndarray, names: Sequence[str], response: np.ndarray) ->
     for j, name in enumerate(names[column] for column in varying):
         alone = max(_regress(x[:, [j]], ranks[:, [j]], y, each)[0] for _, each in _models(1, count))
         rows[name] = Importance(name, float(totals[j]), alone, float(correlations[j]))
-    ordered = sorted(rows.values(), key=lambda row: -np.nan_to_num(row.total) - row.alone)
+    ordered = sorted(rows.values(), key=lambda r: (-round(np.nan_to_num(r.total), 4), -r.alone))
     return Influence(explained, model, ordered)
 
 
