@@ -63,6 +63,8 @@ def judge(name: str, answer: Estimate, checks: Mapping[str, Estimate]) -> Estima
         high = max(high, *(checks[other].high for other in disputing))
     elif agreeing:
         status, message = "ok", f"{name}, confirmed by {listed(agreeing)}"
+        if all(exceeds(answer, checks[other]) for other in agreeing):
+            message += " to within a fifth"
         if lower:
             message += f"; {listed(lower)} disagrees, and has probably missed a region"
     else:

@@ -20,13 +20,14 @@ from relbench.estimators.cross_entropy import REGIONS
 from relbench.estimators.design_points import DesignPoints, design_points
 from relbench.estimators.method import Method, Run
 from relbench.estimators.mixture_fit import fit_mixture, rebalance
-from relbench.estimators.mixtures import Component, Mixture, blend
+from relbench.estimators.mixtures import Component, Mixture, blend, forgiving
 from relbench.estimators.rays import sample_rays
 from relbench.estimators.result import Estimate
-from relbench.kernels.streams import Stream
+from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
 
 _COMMON = 0.02  # from this P_F up, counting failures is as good as anything
+_GLANCE = 400  # evaluations that decide whether to search for design points
 _FEWEST = 500  # evaluations that can be split among methods
 _RADIAL_DIM = 10  # up to here, directional sampling is worth asking
 
@@ -118,7 +119,7 @@ class _Trial:
 
         checks = {"subset": chained}
         if not confirms(chained, answer):
-            checks |= self.ask_rays(mixture, answer)
+            checks |= self.ask_rays(parts[0][1] or mixture, answer)
         more = self.left
         final = weighted.conclude(sums + weighted.sums(problem, more, stream), count + more)
         if exceeds(screened, final):
@@ -165,8 +166,15 @@ def _audited(estimate: Estimate, n: int, mixture: Mixture, fresh: list[subset.De
     return estimate.updated(high=min(estimate.high + unreached * whole, 1.0))
 
 
+def _search(problem: Problem) -> DesignPoints:
+    """The design points, unless a fixed sample shows that failures are too common to need them."""
+    if crude(problem, _GLANCE, Stream(cell_key("auto"))).pf >= _COMMON:
+        return DesignPoints((), False, "ok", "", 0)
+    return design_points(forgiving(problem))
+
+
 def prepare(problem: Problem) -> Run:
-    found = design_points(problem)
+    found = _search(problem)
     stratified = quasi_monte_carlo.LATIN_HYPERCUBE.prepare(problem)
 
     def run(problem: Problem, n: int, stream: Stream) -> Estimate:

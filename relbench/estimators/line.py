@@ -27,7 +27,7 @@ def _overlooked(found: DesignPoints, axis: np.ndarray, lines: int) -> float:
     for point in found.points:
         aside = math.sqrt(max(point.u @ point.u - (point.u @ axis) ** 2, 0.0))
         total += point.probability * (lines * ndtr(-aside) < _FEWEST_PASSES)
-    return total
+    return float(total)
 
 
 def prepare(problem: Problem, *, step: float = STEP, starts: int = STARTS) -> Run:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from relbench.kernels.boundary import KEEP_NAN, block_size, cross
 from relbench.kernels.jit import kernel
 from relbench.kernels.maths import exp, log
 from relbench.kernels.streams import Stream, fill_normal
+from relbench.model.limit_states import Model
 from relbench.model.problem import Problem
 
 _CHUNK = 1 << 17  # numbers held at a time while sampling
@@ -65,12 +67,13 @@ class Mixture:
         """
         shares, *shape = self._packed
         chunk = max(_CHUNK // problem.dim, 64) & -8
+        lenient = forgiving(problem)
         for start in range(0, count, chunk):
             size = min(chunk, count - start)
             points, values = np.empty((problem.dim, size)), np.empty(size)
             _draw(stream.state, stream.rng.multinomial(size, shares), *shape, points)
-            if not cross(problem.gate, points, values, KEEP_NAN):
-                problem.check()
+            if not cross(lenient.gate, points, values, KEEP_NAN):
+                lenient.check()
             if (undefined := np.isnan(values)).any():
                 strays = points[:, undefined]
                 logs = self.log_weights(strays)
@@ -84,6 +87,29 @@ class Mixture:
         out = np.empty(points.shape[1])
         _log_weights(*self._packed, np.ascontiguousarray(points), out)
         return out
+
+
+def forgiving(problem: Problem) -> Problem:
+    """The problem with NaN where a one-point Python model raises an error such as math.sqrt's.
+
+    That lets it stray as far as a formula can. A declared meaning of NaN does not cover errors.
+    """
+
+    def guarded(function: Any) -> Model:
+        @wraps(function)
+        def call(*point: Any, **named: Any) -> Any:
+            try:
+                return function(*point, **named)
+            except (ValueError, ArithmeticError):
+                return math.nan
+
+        return Model(call, vectorized=False)
+
+    states = problem.limit_states
+    plain = [name for name, state in states.items() if not (state.vectorized or state.address)]
+    if not plain or problem.on_nan != "error":
+        return problem
+    return problem.with_limit_states({**states, **{n: guarded(states[n].source) for n in plain}})
 
 
 def _refuse(problem: Problem, point: np.ndarray) -> None:

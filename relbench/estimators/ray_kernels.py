@@ -2,6 +2,7 @@
 
 A ray is base + t * direction. With no `axis`, rays leave the origin in random directions and t has
 a chi distribution. With one, they are lines along it through random points, and t is normal.
+`chi` is the degrees of freedom of t, or 0 if it is normal.
 """
 
 import math
@@ -10,19 +11,23 @@ import numpy as np
 
 from relbench.kernels.boundary import DIM, block_size, evaluate
 from relbench.kernels.jit import kernel
-from relbench.kernels.maths import normal_cdf
+from relbench.kernels.maths import exp, log, normal_cdf
 from relbench.kernels.streams import fill_normal, fill_uniform
+
+#: Where the search of a ray starts and ends, and its step.
+Span = tuple[float, float, float]
 
 TOLERANCE = 1e-4  # the width, in standard deviations, to which a root is bracketed
 _MAX_ROUNDS = 60  # a bracket at least halves in three rounds
 
-# The sums that `scan` keeps. TOTAL and SAFE each begin three: the rays' failing or safe mass, to the
-# powers 1, 2 and 4. CROWDED is the mass of the short stretches that lie close together.
-RAYS, ROOTS, CROWDED, TOTAL, SAFE, SUMS = 0, 1, 2, 3, 6, 9
+# The sums that `scan` keeps. FAILED and SAFE each begin three: the rays' mass between roots, to the
+# powers 1, 2 and 4. GRID places further on are the same from the grid's nodes alone. CROWDED is the
+# mass that is in doubt because roots lie closer together than a step.
+RAYS, ROOTS, CROWDED, FAILED, SAFE, GRID, SUMS = 0, 1, 2, 3, 6, 6, 15
 
 # The rows of a table of brackets: its ends and their g; the Illinois factors on those g; the width
-# two rounds ago.
-_LOW, _HIGH, _G_LOW, _G_HIGH, _DAMP_LOW, _DAMP_HIGH, _WIDTH = range(7)
+# two rounds ago; its ends at first.
+_LOW, _HIGH, _G_LOW, _G_HIGH, _DAMP_LOW, _DAMP_HIGH, _WIDTH, _START, _STOP = range(9)
 
 
 @kernel
@@ -44,6 +49,12 @@ def chi_tail(dim: int, radius: float) -> float:
         term *= power / x
         power -= 1
     return min(total, 1.0)
+
+
+@kernel
+def _log_scale(chi: int) -> float:
+    """The logarithm of the constant that the density of t is divided by."""
+    return (chi / 2 - 1) * math.log(2) + math.lgamma(chi / 2) if chi else math.log(2 * math.pi) / 2
 
 
 @kernel
@@ -111,10 +122,74 @@ def _narrow(
 
 
 @kernel
-def _add_ray(
-    dim: int, failing: bool, roots: np.ndarray, count: int, step: float, sums: np.ndarray
+def _probe(
+    state: np.ndarray,
+    gate: np.ndarray,
+    chi: int,
+    base: np.ndarray,
+    direction: np.ndarray,
+    owners: np.ndarray,
+    table: np.ndarray,
+    brackets: int,
+) -> float:
+    """The mass that the roots put on the wrong side, from one random point in each one's cell.
+
+    A cell with three roots or more looks like a cell with one. Returns NaN after a fault.
+    """
+    dim, width = base.shape
+    block, values, trials = np.empty((dim, width)), np.empty(width), np.empty(width)
+    wrong = 0.0
+    for first in range(0, brackets, width):
+        count = min(width, brackets - first)
+        fill_uniform(state, trials)
+        for i in range(count):
+            row, ray = table[first + i], owners[first + i]
+            trials[i] = row[_START] + trials[i] * (row[_STOP] - row[_START])
+            for j in range(dim):
+                block[j, i] = base[j, ray] + trials[i] * direction[j, ray]
+        if not evaluate(gate, block, count, values):
+            return math.nan
+        for i in range(count):
+            row, t = table[first + i], trials[i]
+            crossed = (values[i] <= 0) != (row[_G_LOW] <= 0)
+            if (crossed & (t < row[_LOW])) | ((not crossed) & (t > row[_HIGH])):
+                power = (chi - 1) * math.log(t) if chi > 1 else 0.0
+                wrong += (row[_STOP] - row[_START]) * math.exp(power - t * t / 2 - _log_scale(chi))
+    return wrong
+
+
+@kernel
+def _add_powers(sums: np.ndarray, first: int, mass: float) -> None:
+    sums[first] += mass
+    sums[first + 1] += mass * mass
+    sums[first + 2] += (mass * mass) ** 2
+
+
+@kernel
+def _add_grids(
+    chi: int, t: np.ndarray, g: np.ndarray, count: int, span: Span, sums: np.ndarray
 ) -> None:
-    """Add the probability of a ray's stretches to the sums; `dim` is 0 for a line.
+    """Add each ray's mass by the rectangle rule: noisy, but unbiased however g changes sign."""
+    near, far, step = span
+    power, scale = max(chi - 1, 0), _log_scale(chi) - math.log(step)
+    failed, safe = np.zeros(count), np.zeros(count)
+    for node in range(1, t.shape[0]):
+        here, values = t[node], g[node]
+        for i in range(count):
+            mass = exp(power * log(abs(here[i]) + 1e-300) - here[i] * here[i] / 2 - scale)
+            mass = mass if (near < here[i]) & (here[i] < far) else 0.0
+            failed[i] += mass if values[i] <= 0 else 0.0
+            safe[i] += 0.0 if values[i] <= 0 else mass
+    for i in range(count):
+        _add_powers(sums, GRID + FAILED, failed[i])
+        _add_powers(sums, GRID + SAFE, safe[i])
+
+
+@kernel
+def _add_ray(
+    chi: int, failing: bool, roots: np.ndarray, count: int, step: float, sums: np.ndarray
+) -> None:
+    """Add the probability of a ray's stretches to the sums.
 
     The shifted grid meets a stretch of length w < step with probability w / step, so one that it
     does meet stands for step / w of them. That is exact unless short stretches lie side by side.
@@ -125,7 +200,7 @@ def _add_ray(
         stop, under, over = math.inf, 1.0, 0.0
         if k < count:
             stop = roots[k]
-            tail = chi_tail(dim, stop) if dim else normal_cdf(-abs(stop))
+            tail = chi_tail(chi, stop) if chi else normal_cdf(-abs(stop))
             under, over = (tail, 1 - tail) if stop < 0 else (1 - tail, tail)
         mass = under - below if under < 0.5 else above - over
         unseen = 0.0
@@ -137,10 +212,8 @@ def _add_ray(
         failed += mass + unseen if failing else -unseen
         safe += -unseen if failing else mass + unseen
         start, below, above, failing = stop, under, over, not failing
-    for first, total in ((TOTAL, failed), (SAFE, safe)):
-        sums[first] += total
-        sums[first + 1] += total * total
-        sums[first + 2] += (total * total) ** 2
+    _add_powers(sums, FAILED, failed)
+    _add_powers(sums, SAFE, safe)
 
 
 @kernel
@@ -173,17 +246,16 @@ def scan(
     gate: np.ndarray,
     axis: np.ndarray,
     g_origin: float,
-    near: float,
-    far: float,
-    step: float,
+    span: Span,
     budget: int,
     sums: np.ndarray,
 ) -> bool:
-    """Spend up to `budget` evaluations on rays searched from `near` to `far`. False after a fault.
+    """Spend up to `budget` evaluations on rays. False after a fault.
 
     Each ray has its own randomly shifted grid. Beyond the grid's ends nothing is taken to change.
     """
-    dim = gate[DIM]
+    dim, (near, far, step) = gate[DIM], span
+    chi = 0 if axis.size else dim
     first = 1 if axis.size else 0  # node 0 is the origin, which lines do not pass through
     width, cells = block_size(dim), math.ceil((far - near) / step) + 1 + first
     base, direction = np.zeros((dim, width)), np.zeros((dim, width))
@@ -192,7 +264,7 @@ def scan(
             direction[j, i] = axis[j]
     block, shifts, roots = np.empty((dim, width)), np.empty(width), np.empty(cells)
     t, g = np.zeros((cells + 1, width)), np.empty((cells + 1, width))
-    table, owners = np.empty((cells * width, 7)), np.empty(cells * width, np.int64)
+    table, owners = np.empty((cells * width, 9)), np.empty(cells * width, np.int64)
     changes = np.empty(width, np.int64)
     for i in range(width):
         g[0, i] = g_origin
@@ -216,6 +288,7 @@ def scan(
             if not evaluate(gate, block, count, g[node]):
                 return False
         left -= count * cells
+        _add_grids(chi, t, g, count, span, sums)
 
         for i in range(count):
             changes[i] = 0
@@ -228,14 +301,19 @@ def scan(
             for node in range(first, cells if changes[i] else 0):
                 if (g[node, i] <= 0) != (g[node + 1, i] <= 0):
                     row, owners[brackets] = table[brackets], i
-                    row[_LOW], row[_HIGH] = t[node, i], t[node + 1, i]
+                    row[_LOW] = row[_START] = t[node, i]
+                    row[_HIGH] = row[_STOP] = t[node + 1, i]
                     row[_G_LOW], row[_G_HIGH] = g[node, i], g[node + 1, i]
                     row[_DAMP_LOW] = row[_DAMP_HIGH] = 1.0
                     brackets += 1
         spent = _narrow(gate, base, direction, owners, table, brackets, left)
         if spent < 0:
             return False
-        left -= spent
+        probes = min(brackets, left - spent)
+        sums[CROWDED] += _probe(state, gate, chi, base, direction, owners, table, probes)
+        if math.isnan(sums[CROWDED]):
+            return False
+        left -= spent + probes
 
         done = 0
         for i in range(count):
@@ -244,11 +322,9 @@ def scan(
                 roots[k] = _interpolate(row[_LOW], row[_HIGH], row[_G_LOW], row[_G_HIGH])
             done += changes[i]
             if changes[i]:
-                _add_ray(0 if first else dim, g[first, i] <= 0, roots, changes[i], step, sums)
+                _add_ray(chi, g[first, i] <= 0, roots, changes[i], step, sums)
             else:
-                whole = TOTAL if g[first, i] <= 0 else SAFE
-                for k in range(3):
-                    sums[whole + k] += 1
+                _add_powers(sums, FAILED if g[first, i] <= 0 else SAFE, 1.0)
         rays += count
         sums[RAYS] += count
         sums[ROOTS] += brackets

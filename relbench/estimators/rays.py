@@ -15,6 +15,7 @@ from relbench.model.problem import Problem
 RADIAL = np.empty(0)  # in place of an axis: rays from the origin
 _CHUNK = 1 << 22  # evaluations in one kernel call, after which Python can see a Ctrl-C
 _FEWEST_RAYS = 20
+_REACHES = (1e-9, 1e-16, 1e-25)  # the probability beyond the end of each pilot's rays
 
 
 def check_step(method: str, step: float) -> None:
@@ -39,14 +40,14 @@ def _scan(
     g_origin: float,
     step: float,
     tail: float,
-) -> np.ndarray:
+) -> list[float]:
     near, far = _span(problem.dim, axis, tail)
     sums = np.zeros(rk.SUMS)
     for done in range(0, n, _CHUNK):
         budget = min(_CHUNK, n - done)
-        rk.scan(stream.state, problem.gate, axis, g_origin, near, far, step, budget, sums)
+        rk.scan(stream.state, problem.gate, axis, g_origin, (near, far, step), budget, sums)
         problem.check()
-    return sums
+    return sums.tolist()
 
 
 def sample_rays(
@@ -57,26 +58,30 @@ def sample_rays(
     Short pilots find the size of the answer, and so how far out the rest must look.
     """
     end = problem.evaluations + n
-    tail = 1e-25
-    for reach in (1e-9, 1e-25):
-        pilot = _scan(problem, min(n // 25, 4000), stream, axis, g_origin, step, reach)
-        rays = max(pilot[rk.RAYS], 1)
-        rarer = min(abs(pilot[rk.TOTAL]), abs(pilot[rk.SAFE])) / rays
-        if rarer > 100 * reach:
+    for tail in _REACHES:
+        pilot = _scan(problem, min(n // 30, 4000), stream, axis, g_origin, step, tail)
+        if rarer := min(abs(pilot[rk.FAILED]), abs(pilot[rk.SAFE])) / max(pilot[rk.RAYS], 1):
             tail = rarer * min(1e-4, 0.03 / math.sqrt(n))
             break
     sums = _scan(problem, end - problem.evaluations, stream, axis, g_origin, step, tail)
     return _conclude(sums, tail, _span(problem.dim, axis, tail)[1], step)
 
 
-def _conclude(sums: np.ndarray, tail: float, far: float, step: float) -> Estimate:
+def _mean_mass(sums: list[float], first: int, slack: float) -> Estimate:
+    """Rays can all agree, so the interval also allows `slack` for the search's own limits."""
+    total, squares, fourths = sums[first : first + 3]
+    mean = weighted_estimate(total, squares, int(sums[rk.RAYS]), fourths=fourths)
+    return mean.updated(low=max(mean.low - slack, 0.0), high=min(mean.high + slack, 1.0))
+
+
+def _conclude(sums: list[float], tail: float, far: float, step: float) -> Estimate:
     rays = int(sums[rk.RAYS])
     if rays == 0:
         return Estimate(math.nan, status="unsure", message="n is too small for one ray; raise n")
-    mirrored = sums[rk.SAFE] < sums[rk.TOTAL]  # then the safe set is the rare one
-    total, squares, fourths = sums[rk.SAFE if mirrored else rk.TOTAL :][:3].tolist()
+    mirrored = sums[rk.SAFE] < sums[rk.FAILED]  # then the safe set is the rare one
+    side = rk.SAFE if mirrored else rk.FAILED
     details = {"rays": rays, "roots": int(sums[rk.ROOTS])}
-    if total <= 0:
+    if sums[side] <= 0 and not sums[rk.GRID + side]:
         sought = "safe point" if mirrored else "failure"
         message = (
             f"no {sought} was seen on {rays:,} rays out to {far:.1f} standard deviations; there "
@@ -84,18 +89,13 @@ def _conclude(sums: np.ndarray, tail: float, far: float, step: float) -> Estimat
         )
         status = "unsure" if mirrored else "no-failures"
         return Estimate(float(mirrored), status=status, message=message, details=details)
-    estimate = weighted_estimate(total, squares, rays, fourths=fourths)
-    # Rays can all agree, so the interval also allows for the search's own limits.
-    slack = estimate.pf * rk.TOLERANCE * far / 2 + tail
-    estimate = estimate.updated(
-        low=max(estimate.low - slack, 0.0),
-        high=min(estimate.high + slack, 1.0),
-        details={**estimate.details, **details},
-    )
-    if sums[rk.CROWDED] / rays > (estimate.high - estimate.low) / 4:
-        estimate = estimate.noting(
-            f"g changes sign faster than steps of {step:g} can follow; use a smaller step", "unsure"
+    estimate = _mean_mass(sums, side, sums[side] / rays * rk.TOLERANCE * far / 2 + tail)
+    if not sums[rk.CROWDED] / rays <= (estimate.high - estimate.low) / 8:
+        estimate = _mean_mass(sums, rk.GRID + side, tail).noting(
+            f"g changes sign faster than steps of {step:g} can follow, so roots were not used; "
+            "a smaller step may be more precise"
         )
+    estimate = estimate.updated(details={**estimate.details, **details})
     if rays < _FEWEST_RAYS:
         estimate = estimate.noting(f"{rays} rays are too few to judge the error", "unsure")
     return complement(estimate) if mirrored else estimate
