@@ -7,12 +7,11 @@ from typing import Any
 from relbench.errors import InputError
 from relbench.kernels.streams import Stream
 from relbench.study.comparison import Comparison, compare
-from relbench.study.definition import Study, with_arguments
 from relbench.study.outside import is_estimates_file
 from relbench.study.plan import plan_cells
 from relbench.study.results import Results
 from relbench.study.trials import job_key
-from relbench.study.verification import Verification, standard_suite, verdict_lines, verify
+from relbench.study.verification import Verification, standard_study, verdict_lines, verify
 
 __all__ = ["assert_no_regression", "assert_verified"]
 
@@ -74,14 +73,8 @@ def assert_verified(
 def _time_trials(benchmark: Any, method: Any, cases: Any, verification: Verification) -> None:
     meta, summary = verification.results.meta, verification.summary
     ran = summary[summary["verdict"] != "skipped"]
-    study = with_arguments(
-        Study(),
-        standard_suite(meta["quantity"]) if cases is None else cases,
-        [method],
-        n=ran["n"].unique().tolist(),
-        seed=meta["seed"],
-        quantity=meta["quantity"],
-    )
+    budgets = ran["n"].unique().tolist()
+    study = standard_study(method, cases, meta["quantity"], n=budgets, seed=meta["seed"])
     applicable = set(zip(ran["case"], ran["n"], strict=True))
     jobs = [cell.job for cell in plan_cells(study) if (cell.job.case, cell.job.n) in applicable]
     runs = [(j.method.prepare(j.problem), j.problem.fork(), j.n, job_key(j)) for j in jobs]

@@ -1,6 +1,7 @@
 """OpenTURNS' reliability algorithms as methods, with its own defaults and intervals."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -17,15 +18,14 @@ _BLOCK = 10_000
 
 
 def _library() -> Any:
-    return peer.load("openturns", 'in relbench\'s folder, run pip install ".[openturns]"')
+    return peer.load("openturns")
 
 
 def _event(ot: Any, g: Watched) -> Any:
-    function = ot.PythonFunction(
-        g.dim, 1, func=g, func_sample=lambda points: g(points)[:, None]
-    )
+    function = ot.PythonFunction(g.dim, 1, func=g, func_sample=lambda points: g(points)[:, None])
     output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(g.dim)))
-    return ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
+    # This is g <= 0. With LessOrEqual, its subset simulation gives 1 where g has a plateau.
+    return ot.ThresholdEvent(output, ot.Less(), sys.float_info.min)
 
 
 def _simulation(build: Callable[[Any, Watched, int], Any]) -> Run:
@@ -117,7 +117,10 @@ def _subset(problem: Problem, *, p0: float = 0.1, levels: int = 10) -> Run:
     def build(event: Any, g: Watched, n: int) -> Any:
         algorithm = ot.SubsetSampling(event)
         algorithm.setConditionalProbability(p0)
-        return _sized(algorithm, size(n))
+        # A block is one step of every chain. With a larger one, chains never leave their seeds.
+        algorithm.setBlockSize(round(p0 * size(n)))
+        algorithm.setMaximumOuterSampling(round(1 / p0))
+        return algorithm
 
     return _simulation(build)
 

@@ -33,14 +33,18 @@ class _Overrun(Exception):
     """The peer has used far more evaluations than it was given."""
 
 
-def load(module: str, advice: str) -> Any:
+def install_advice(module: str) -> str:
+    return f'in relbench\'s folder, run pip install ".[{module.lower()}]"'
+
+
+def load(module: str) -> Any:
     """The peer's module, or an error that says how to install it."""
     try:
-        with warnings.catch_warnings():  # UQpy turns all warnings off as it loads
+        with warnings.catch_warnings(action="ignore"):  # also undoes UQpy's own filters
             return import_module(module)
     except ImportError as error:
         state = "is not installed" if error.name == module else f"cannot be loaded ({error})"
-        raise InputError(f"{module} {state}: {advice}") from None
+        raise InputError(f"{module} {state}: {install_advice(module)}") from None
 
 
 class Watched:
@@ -136,12 +140,14 @@ def normal_estimate(pf: float, standard_error: float) -> Estimate:
     half = Z * float(standard_error)
     if not half >= 0:
         return Estimate(float(pf))
-    return Estimate(float(pf), max(float(pf) - half, 0.0), min(float(pf) + half, 1.0))
+    return Estimate(float(pf), *np.clip([pf - half, pf + half], 0, max(pf, 1)).tolist())
 
 
 def level_size(p0: float, levels: int) -> Callable[[int], int]:
     """Samples in a level of subset simulation, from n. The peers take that and no total budget."""
-    if not 0 < p0 <= 0.5 or levels < 1:
-        raise InputError("subset simulation needs 0 < p0 <= 0.5 and at least one level")
+    if not 1e-6 <= p0 <= 0.5 or abs(1 / p0 - round(1 / p0)) > 1e-9:
+        raise InputError(f"p0 must be one over a whole number, such as 0.1 or 0.5, not {p0:g}")
+    if levels < 1:
+        raise InputError(f"levels must be 1 or more, not {levels}")
     chain = round(1 / p0)
     return lambda n: chain * max(n // (levels * chain), 2)

@@ -18,7 +18,7 @@ _EVALUATIONS_A_LINE = 50
 
 
 def _library() -> Any:
-    return peer.load("pystra", 'in relbench\'s folder, run pip install ".[pystra]"')
+    return peer.load("pystra")
 
 
 def _arguments(pystra: Any, g: Watched, samples: int = 1) -> dict[str, Any]:

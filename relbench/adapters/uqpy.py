@@ -1,5 +1,6 @@
 """UQpy's reliability algorithms as methods. Intervals come from its coefficient of variation."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,23 @@ from relbench.estimators.method import Method, Run
 from relbench.estimators.result import Estimate
 from relbench.model.problem import Problem
 
-_ADVICE = (
-    "it pins an older NumPy than relbench needs, so install it without its pins: pip install "
-    "torch torchinfo scikit-learn fire beartype==0.18.5, then pip install --no-deps UQpy"
-)
+
+def _library() -> Any:
+    return peer.load("UQpy")
+
+
+def _library_for_form() -> Any:
+    """Its FORM stores arrays of one number as scalars, which NumPy refuses from 2.4."""
+    uqpy = _library()
+    nataf = uqpy.Nataf(distributions=[uqpy.Normal(), uqpy.Normal()])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            nataf.run(samples_z=np.zeros((1, 2)), jacobian=True)
+    except ValueError:
+        raise InputError(
+            f"UQpy's FORM does not run on NumPy {np.__version__}: {peer.install_advice('UQpy')}"
+        ) from None
+    return uqpy
 
 
 class _Model:
@@ -50,19 +64,19 @@ def _converged_form(uqpy: Any, g: Watched) -> Any:
 
 
 def _form(problem: Problem) -> Run:
-    uqpy = peer.load("UQpy", _ADVICE)
+    uqpy = _library_for_form()
     return peer.approximation(problem, lambda g: _converged_form(uqpy, g).failure_probability[-1])
 
 
 def _sorm(problem: Problem) -> Run:
-    uqpy = peer.load("UQpy", _ADVICE)
+    uqpy = _library_for_form()
     return peer.approximation(
         problem, lambda g: uqpy.SORM(form_object=_converged_form(uqpy, g)).failure_probability[-1]
     )
 
 
 def _subset(problem: Problem, *, p0: float = 0.1, levels: int = 10, chain: str = "stretch") -> Run:
-    uqpy, size = peer.load("UQpy", _ADVICE), peer.level_size(p0, levels)
+    uqpy, size = _library(), peer.level_size(p0, levels)
     chains = {"stretch": uqpy.Stretch, "metropolis": uqpy.ModifiedMetropolisHastings}
     if chain not in chains:
         raise InputError(f"chain must be stretch or metropolis, not {chain!r}")

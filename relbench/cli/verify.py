@@ -1,11 +1,14 @@
 """relbench verify: can this estimator be trusted?"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from relbench.cli.output import JsonFlag, print_json
+
+if TYPE_CHECKING:
+    from relbench.study.verification import Verification
 
 
 def command(
@@ -42,27 +45,38 @@ def command(
     json: JsonFlag = False,
 ) -> None:
     """Judge an estimator, or a CSV of estimates; exit 1 on a failing verdict."""
-    from relbench.errors import InputError
-    from relbench.report.terminal import print_summary
-    from relbench.study import store
+    from relbench.study import run, verification
     from relbench.study.outside import is_estimates_file
-    from relbench.study.verification import verify
 
-    options: dict[str, Any] = {"seed": seed, "workers": workers, "timeout": timeout}
-    options |= {
-        "n": n or None,
-        "trials": trials,
-        "refresh": refresh or None,
-        "overwrite": overwrite or None,
-    }
-    if not is_estimates_file(method):
-        options |= {"out": out, "progress": True}
-    elif out is not None and (out / store.FILE).exists():
+    settings = {"n": n or None, "trials": trials, "seed": seed, "timeout": timeout}
+    if is_estimates_file(method):
+        storing = {"refresh": refresh or None, "overwrite": overwrite or None}
+        verification.refuse_for_file(**settings, workers=workers, **storing)
+        if out is not None:
+            _check_folder(out, Path(method))
+        _conclude(verification.verify(method, case, quantity=quantity), out, strict, json)
+        return
+    study = verification.standard_study(method, case, quantity, **settings)
+    # Even one worker is a process of its own: an estimator that exits must not end the check.
+    count = run.read_workers(workers, None)
+    how = run.Execution(count, overwrite=overwrite, refresh=refresh, progress=True)
+    with run.executed(study, out, how) as results:
+        _conclude(verification.Verification(results), out, strict, json)
+
+
+def _check_folder(out: Path, estimates: Path) -> None:
+    from relbench.errors import InputError
+    from relbench.study import store
+
+    if (out / store.FILE).exists():
         raise InputError(f"{out} holds another study's results and report; choose another folder")
-    elif out is not None and (out / "summary.csv").resolve() == Path(method).resolve():
-        raise InputError(f"the report would replace {method}; choose another folder")
-    given = {name: value for name, value in options.items() if value is not None}
-    verification = verify(method, case, quantity=quantity, **given)
+    if (out / "summary.csv").resolve() == estimates.resolve():
+        raise InputError(f"the report would replace {estimates}; choose another folder")
+
+
+def _conclude(verification: "Verification", out: Path | None, strict: bool, json: bool) -> None:
+    from relbench.report.terminal import print_summary
+
     report = None
     if out is not None:
         from relbench.report.write import write_report

@@ -19,7 +19,7 @@ class CellSample:
     """`values`, `low` and `high` hold the trials that gave a number, in the order of the trials.
 
     A trial that warns is judged like any other. One that warns and gives no number is `withheld`.
-    The costs cover every trial that did not fail.
+    The costs cover every trial that did not fail. `timed` is False for estimates made elsewhere.
     """
 
     n: int
@@ -28,6 +28,7 @@ class CellSample:
     reference_se: float
     deterministic: bool
     skipped: str
+    timed: bool
     trials: int
     failed: int
     warned: int
@@ -130,6 +131,7 @@ def split_cells(
             reference_se=_number(cell.get("reference_se"), 0.0),
             deterministic=bool(cell.get("deterministic", False)),
             skipped=skipped if isinstance(skipped, str) else "",
+            timed=bool(np.isfinite(column["seconds"][rows]).any()),
             trials=rows.size,
             failed=broken.size,
             warned=warned.size,

@@ -11,6 +11,7 @@ from relbench.study.cell_sample import CellSample
 NOISELESS = 1e-4
 # The tests on the order of the trials use estimated frequencies, so they ask for far more than 1 %.
 ORDER_LEVEL = 1e-9
+_HASH_BASE = 0x9E3779B97F4A7C15  # odd, so that it has an inverse
 
 
 def saturation_step(sample: CellSample) -> float:
@@ -23,8 +24,8 @@ def saturation_step(sample: CellSample) -> float:
     low, high = sample.low[0], sample.high[0]
     width = float(high - low)
     if sample.mean in (0, 1):
-        if sample.cost >= 1:
-            return 1 / sample.cost
+        if sample.cost >= 1 or sample.n:  # evaluating nothing excuses no more than the budget does
+            return 1 / (sample.cost if sample.cost >= 1 else sample.n)
         return width if width > 0 else 1.0
     return width if width > 0 and sample.mean in (low, high) else math.nan
 
@@ -91,13 +92,10 @@ def _p_order(values: np.ndarray) -> float:
 
 
 def _repeated_stretches(codes: np.ndarray, length: int) -> int:
-    """How many stretches of `length` codes equal an earlier one. Each pass doubles the stretch."""
-    covered = 1
-    while covered < length:
-        shift = min(covered, length - covered)
-        pairs = codes[:-shift] * (int(codes.max()) + 1) + codes[shift:]
-        distinct, codes = np.unique(pairs, return_inverse=True)
-        if distinct.size == codes.size:
-            return 0
-        covered += shift
-    return codes.size - int(codes.max()) - 1
+    """How many stretches of `length` codes equal an earlier one, by a rolling hash modulo 2**64."""
+    powers, inverses = (
+        np.cumprod(np.full(codes.size, pow(_HASH_BASE, sign, 2**64), np.uint64)) for sign in (1, -1)
+    )
+    sums = np.insert(np.cumsum(codes.astype(np.uint64) * powers), 0, 0)
+    hashes = np.sort((sums[length:] - sums[:-length]) * inverses[: codes.size - length + 1])
+    return int(np.count_nonzero(hashes[1:] == hashes[:-1]))

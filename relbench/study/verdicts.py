@@ -20,6 +20,7 @@ PASSING_COVERAGE = 0.92
 LARGEST_PASSING_BIAS = 0.25
 FEWEST_TRIALS = 20
 MOST_WITHHELD = 0.01
+OVER_BUDGET = 1.2
 # Advice aims at nine chances in ten of a settled verdict; a failure needs about three sigma.
 Z_POWER, Z_FAIL = 1.28, 3.0
 
@@ -56,16 +57,8 @@ def _judge(sample: CellSample, figures: Figures, found: list[str]) -> Verdict:
     if sample.skipped:
         return Verdict("skipped", sample.skipped)
     if sample.failed:
-        return Verdict(
-            "fail",
-            f"{sample.failed:,} of {sample.trials:,} trials crashed, timed out or gave no valid "
-            f"number ({sample.first_failure}); `relbench replay` runs one again.",
-            "crash",
-        )
-    note = ""
-    if sample.warned:
-        share = f" in {sample.warned:,} of {sample.trials:,} trials" if sample.trials > 1 else ""
-        note = f" The method warned{share} ({sample.first_warning})."
+        return Verdict("fail", _crashes(sample), "crash")
+    note = _notes(sample)
     if not sample.values.size:
         return Verdict("inconclusive", "No trial gave an estimate." + note)
     if is_deterministic(sample):
@@ -80,6 +73,27 @@ def _judge(sample: CellSample, figures: Figures, found: list[str]) -> Verdict:
     if doubt:
         return Verdict("inconclusive", doubt + note)
     return Verdict("pass", _assurance(sample, figures) + note)
+
+
+def _crashes(sample: CellSample) -> str:
+    share, first = f"{sample.failed:,} of {sample.trials:,}", sample.first_failure
+    if not sample.timed:
+        return f"{share} trials gave no valid number ({first}): find out why that run failed."
+    return (
+        f"{share} trials crashed, timed out or gave no valid number ({first}); "
+        "`relbench replay` repeats a trial that is stored in a results folder."
+    )
+
+
+def _notes(sample: CellSample) -> str:
+    """What a reader should know whatever the verdict."""
+    notes = ""
+    if sample.warned:
+        share = f" in {sample.warned:,} of {sample.trials:,} trials" if sample.trials > 1 else ""
+        notes += f" The method warned{share} ({sample.first_warning})."
+    if 0 < OVER_BUDGET * sample.n < sample.cost and not is_deterministic(sample):
+        notes += f" It takes {sample.cost:,.0f} evaluations a trial, though n is {sample.n:,}."
+    return notes
 
 
 def _amount(sample: CellSample, value: float, sign: str = "+") -> str:
@@ -142,12 +156,15 @@ def _coverage(sample: CellSample, figures: Figures) -> str:
         return f"No number lies in more than {most} of its 95 % intervals: they are too narrow."
     above, below = figures["missed_above"], figures["missed_below"]
     needed = 2 * Z_95 * sample.std / float(np.mean(high - low)) if (high > low).any() else math.inf
-    if np.mean(high == low) > 0.02:
+    bias = abs(figures["bias"])
+    if np.mean((high == low) & (low == 0)) > 0.02:
         advice = "some have no width; give an upper bound even when no failure is seen"
+    elif bias > 0.3 * sample.std and math.hypot(bias, sample.std) > needed * sample.std:
+        advice = "they are off centre, and do not allow for the bias"
+    elif np.mean(high == low) > 0.02:
+        advice = "some have no width; return pf alone if its error is not known"
     elif needed > 1.08:
         advice = f"the spread of the estimates calls for intervals {needed:.3g} times as wide"
-    elif abs(figures["bias"]) > 0.3 * sample.std:
-        advice = "they are off centre, and do not allow for the bias"
     else:
         advice = "their mean width is enough, so try an asymmetric interval or a steadier variance"
     return (
@@ -178,7 +195,12 @@ def _lack_of_data(sample: CellSample) -> str:
     if count < FEWEST_TRIALS:
         error = _amount(sample, sample.mean - sample.reference)
         what = "The one estimate is" if count == 1 else f"The mean of only {count} trials is"
-        return f"{what} {error} off the reference: about 1,000 trials would settle the verdict."
+        text = f"{what} {error} off the reference"
+        if given := sample.intervals[0].size:
+            held = defects.most_covered(sample)
+            one = f"its interval {'holds' if held else 'misses'}"
+            text += f", which {one if count == 1 else f'{held} of {given} intervals hold'}"
+        return f"{text}: about 1,000 trials would settle the verdict."
     if sample.identical and not (is_noiseless(sample) or saturation_step(sample) > 0):
         return (
             f"All {count:,} trials gave {sample.mean:.6g}, which a stratified count may do: "

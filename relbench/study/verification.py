@@ -10,6 +10,7 @@ import pandas as pd
 from relbench.analysis.quantities import resolve_quantity
 from relbench.errors import InputError, NotApplicableError
 from relbench.model.documents import as_list
+from relbench.study.definition import Study, with_arguments
 from relbench.study.outside import is_estimates_file, read_estimates
 from relbench.study.results import Results
 from relbench.study.run import run_study
@@ -19,7 +20,7 @@ from relbench.study.run import run_study
 SUITE = ("affine-4d", "two-design-points", "two-regions", "four-branch-6", "correlated-lognormals")
 SUITE_FOR_OTHER_QUANTITIES = ("affine-2d", "affine-4d")
 BUDGET = 10_000
-# With 1000, one correct cell in ten or twenty cannot prove its coverage.
+# With 1000, one correct cell in thirty cannot prove its coverage.
 TRIALS = 2000
 VERDICTS = ("fail", "inconclusive", "approximate", "pass", "skipped")
 
@@ -29,6 +30,11 @@ class Verification:
     """`verdict` is the worst of any cell, and `ok` is False if that is "fail"."""
 
     results: Results
+
+    def __post_init__(self) -> None:
+        skipped = self.results.cells["skipped"]
+        if (skipped != "").all():
+            raise NotApplicableError(f"the method applies to none of the cases: {skipped.iloc[0]}")
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -68,6 +74,18 @@ def standard_suite(quantity: str) -> tuple[str, ...]:
     return SUITE if resolve_quantity(quantity).kind == "pf" else SUITE_FOR_OTHER_QUANTITIES
 
 
+def standard_study(method: Any, cases: Any, quantity: str, **settings: Any) -> Study:
+    """The study that `verify` runs, for callers that run it in a way of their own."""
+    start = Study(n=(BUDGET,), trials=TRIALS, name="verify")
+    cases = cases or standard_suite(quantity)
+    return with_arguments(start, cases, [method], quantity=quantity, **settings)
+
+
+def refuse_for_file(**options: Any) -> None:
+    if unused := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"{unused[0]} does not apply to a file of estimates: nothing is run")
+
+
 def verify(
     method: Any,
     cases: Any = None,
@@ -93,9 +111,7 @@ def verify(
     """
     cases = [] if cases is None else as_list(cases)
     if is_estimates_file(method):
-        given = {"n": n, "trials": trials, **options}
-        if unused := [name for name, value in given.items() if value is not None]:
-            raise InputError(f"{unused[0]} does not apply to a file of estimates: nothing is run")
+        refuse_for_file(n=n, trials=trials, **options)
         return Verification(read_estimates(Path(method), cases, quantity))
     results = run_study(
         cases or list(standard_suite(quantity)),
@@ -105,7 +121,4 @@ def verify(
         quantity=quantity,
         **{"name": "verify", **options},
     )
-    if (results.cells["skipped"] != "").all():
-        reason = results.cells["skipped"].iloc[0]
-        raise NotApplicableError(f"the method applies to none of the cases: {reason}")
     return Verification(results)

@@ -36,6 +36,14 @@ def declared(problem, n, rng):
     return search(problem, n, rng)
 
 declared.deterministic = True
+
+def quits(problem, n, rng):
+    import os
+    os._exit(0)
+
+def fussy(problem, n, rng):
+    import relbench
+    raise relbench.NotApplicableError("it needs ten variables")
 """
 
 
@@ -73,6 +81,11 @@ def test_the_standard_suite_exposes_ignored_correlation(verify):
     assert failing == ["correlated-lognormals"]
 
 
+def test_an_estimator_that_ends_its_process_cannot_end_the_check(verify):
+    done = verify("mine.py:quits", "--case", "two-regions", "--trials", 2)
+    assert done.code == 1 and done.cells["two-regions"]["failed"] == 2
+
+
 def test_inconclusive_exits_1_only_if_strict(verify):
     arguments = ("mine.py:crude", "--case", "affine-1e-9", "-n", 100, "--trials", 30)
     assert (verify(*arguments).code, verify(*arguments, "--strict").code) == (0, 1)
@@ -90,6 +103,7 @@ def test_a_deterministic_function_is_approximate(verify, name, trials):
     ("arguments", "words"),
     [
         (["mine.py:crud"], "crude"),
+        (["mine.py:fussy", "--case", "two-regions"], "none of the cases: it needs ten"),
         (["monte-carlo", "--trials", "0"], "trials"),
         (["monte-carlo", "--case", "two-region"], "did you mean"),
         (["estimates.csv"], "workers does not apply"),

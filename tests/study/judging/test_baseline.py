@@ -33,8 +33,9 @@ def test_names_come_back_as_they_went(drawn, tmp_path):
 
 
 def test_format_1_still_guards_todays_code():
-    results = run_study(["two-regions"], ["monte-carlo", "form"], n=2000, seed=2, workers=1)
-    assert [cell.outcome for cell in compare(FIXTURE, results).cells][1:] == ["same"]
+    results = run_study(["two-regions"], ["monte-carlo"], n=2000, seed=2, workers=1)
+    outcomes = {cell.method: cell.outcome for cell in compare(FIXTURE, results).cells}
+    assert outcomes == {"monte-carlo": "same", "form": "missing"}
     assert load_records(FIXTURE)["two-regions", "monte-carlo", 2000].trials == 1000
 
 

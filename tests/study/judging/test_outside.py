@@ -41,7 +41,10 @@ def test_a_spreadsheets_way_of_saving_changes_nothing(judge):
     clean = judge(
         "case,method,pf,low,high\naffine-4d,Béton,1.5e-3,1e-3,2e-3\naffine-4d,Béton,0.001,,\n"
     )
-    saved = "My runs\r\n Case ;METHOD;Pf;Low;High\r\nAffine-4D;Béton ;1,5E-03;0,001;0,002\r\n;;;;\r\naffine-4d;Béton;0,001;;\r\n"
+    saved = (
+        "My runs\r\n Case ;METHOD;Pf;Low;High\r\nAffine-4D;Béton ;1,5E-03;0,001;0,002\r\n"
+        ";;;;\r\naffine-4d;Béton;0,001;;\r\n"
+    )
     pd.testing.assert_frame_equal(judge(saved, encoding="utf-16"), clean)
     assert clean["mean"].item() == pytest.approx(1.25e-3)
 
@@ -59,7 +62,7 @@ def test_single_invalid_and_other_estimates(judge):
         "case,method,pf,deterministic\naffine-4d,a,1e-3,Yes\naffine-4d,b,1e-3,\naffine-4d,c,-1,\naffine-4d,d,NaN,"
     )
     assert summary["verdict"].tolist() == ["approximate", "inconclusive", "fail", "fail"]
-    assert "line 4 has pf = -1" in summary["reason"][2]
+    assert "line 4 has pf = -1" in summary["reason"][2] and "replay" not in summary["reason"][2]
     assert judge("case,method,pf\naffine-4d,a,113.3", quantity="variance")[
         "rel_bias"
     ].item() == pytest.approx(0.1)

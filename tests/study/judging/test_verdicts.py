@@ -3,6 +3,8 @@ import math
 import numpy as np
 import pytest
 
+from relbench.study.repeats import _repeated_stretches
+
 
 def pick(cell, rows):
     return {name: column[rows] for name, column in cell.items()}
@@ -27,6 +29,21 @@ def test_a_correct_estimator_passes_with_or_without_intervals(drawn):
 def test_a_defect_fails_with_advice(drawn, defect, name, advice):
     row = drawn.row(drawn.normal(**defect))
     assert (row.verdict, row.defect) == ("fail", name) and advice in row.reason
+
+
+def test_intervals_that_miss_for_a_bias_are_not_called_narrow(drawn):
+    reason = drawn.row(drawn.normal(bias=-0.3, width=0.9)).reason
+    assert "off centre" in reason and "as wide" not in reason
+
+
+def test_a_single_estimate_is_told_whether_its_interval_holds(drawn):
+    assert "interval misses" in drawn.row(drawn.normal(1, bias=9)).reason
+    assert "interval holds" in drawn.row(drawn.normal(1, width=5)).reason
+
+
+def test_going_over_the_budget_is_noted(drawn):
+    assert "50,000 evaluations" in drawn.row(drawn.normal() | {"evaluations": 50_000}).reason
+    assert "evaluations" not in drawn.row(drawn.normal()).reason
 
 
 def test_the_wrong_sign_of_g_is_named(drawn):
@@ -70,7 +87,9 @@ def test_false_alarms_are_held_over_the_whole_study(drawn):
 def test_no_failures_are_inconclusive_only_where_monte_carlo_would_see_none(drawn):
     row = drawn.row(drawn.counts(1e-9), reference=1e-9)
     assert row.verdict == "inconclusive" and "1e10" in row.reason
-    assert drawn.row({"pf": np.zeros(1000)}, reference=1e-4).defect == "bias"
+    for evaluations in (10_000, 0):
+        zeros = {"pf": np.zeros(1000), "evaluations": evaluations}
+        assert drawn.row(zeros, reference=1e-4).defect == "bias"
 
 
 @pytest.mark.parametrize("truth", [0.0, 1.0])
@@ -103,6 +122,13 @@ def test_one_failed_trial_fails(drawn, status):
 def test_shared_seeds_fail(drawn, seeds):
     assert drawn.row(pick(drawn.normal(), seeds)).defect == "repeats"
     assert drawn.row(pick(drawn.counts(1.234e-3), seeds), reference=1.234e-3).defect == "repeats"
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 16, 40])
+def test_repeated_stretches_are_counted_as_by_a_set(drawn, length):
+    codes = drawn.rng.poisson(0.1, 3000)
+    stretches = [tuple(codes[i : i + length]) for i in range(codes.size - length + 1)]
+    assert _repeated_stretches(codes, length) == len(stretches) - len(set(stretches))
 
 
 def test_equal_estimates_that_are_no_defect(drawn):
