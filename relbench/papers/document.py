@@ -134,7 +134,8 @@ def _paper(name: str, paper: Reproduction) -> Iterator[Block]:
     for place, part in enumerate(paper.parts, 1):
         yield from _part(f"{name} {place}", part)
     if paper.left_out:
-        yield from [Heading("Not recomputed"), paper.left_out]
+        yield Heading("Not recomputed")
+        yield paper.left_out
 
 
 def _part(name: str, part: Part) -> Iterator[Block]:

@@ -97,7 +97,8 @@ def _mean_and_interval(entry: Entry) -> tuple[float, float, float]:
 
 def interval_figure(title: str, strips: Sequence[tuple[str, Entry]]) -> Figure:
     """A strip for each named entry, with its first trials' intervals on a scale of its own."""
-    figure, axes = panel(title, 0.62 + 0.74 * len(strips), left=0.7, right=0.08, bottom=0.3)
+    tall = max(0.74, 1.9 / len(strips))
+    figure, axes = panel(title, 0.62 + tall * len(strips), left=0.7, right=0.08, bottom=0.3)
     shown = min(TRIALS_SHOWN, max(entry.sample.values.size for _, entry in strips))
     bars, misses, ticks = [], [], {}
     for row, (name, entry) in enumerate(strips):
@@ -128,10 +129,9 @@ def interval_figure(title: str, strips: Sequence[tuple[str, Entry]]) -> Figure:
         segments(axes, x[chosen], x[chosen], y - 0.016, y + 0.016, color=colour, linewidth=1.9)
     for height, text in ticks.items():
         axes.text(-0.01 * shown, height, text, fontsize=7.5, color=GREY, ha="right", va="center")
-    axes.text(
-        shown / 2, 0.8 - len(strips), "trial →", fontsize=8, color=GREY, ha="center", va="center"
-    )
-    axes.set(xlim=(0, shown + 1), ylim=(0.98 - len(strips), 0.93))
+    foot = 0.98 - len(strips)
+    axes.text(shown / 2, foot - 0.18 / tall, "trial →", fontsize=8, color=GREY, ha="center")
+    axes.set(xlim=(0, shown + 1), ylim=(foot, 0.73 + 0.15 / tall))
     axes.set_axis_off()
     return figure
 
@@ -182,8 +182,7 @@ def width_figure(entries: Sequence[Entry]) -> Figure:
     step = 0.2 * (grid[-1] - grid[0]) / (WIDTH - 0.65 - right)
     places = _spread_out([end for end, *_ in ends], gap, top)
     for (end, name, colour), y in zip(ends, places, strict=True):
-        style = {"color": colour, "linewidth": 0.6, "clip_on": False}
-        axes.plot([grid[-1], grid[-1] + step], [end, y], **style)
+        axes.plot([grid[-1], grid[-1] + step], [end, y], color=colour, linewidth=0.6, clip_on=False)
         axes.text(grid[-1] + 1.2 * step, y, name, fontsize=8, color=colour, va="center")
     return figure
 

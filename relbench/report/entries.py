@@ -42,6 +42,12 @@ class Entry(SimpleNamespace):
         return math.isfinite(self.reference)
 
     @property
+    def rough_reference(self) -> str:
+        """Two digits, or four where two would round a probability to 1; empty if there is none."""
+        digits = 4 if 0.99 < self.reference < 1 else 2
+        return number(self.reference, digits) if self.has_reference else ""
+
+    @property
     def case_title(self) -> str:
         if not self.has_reference:
             return f"{self.case} · no reference"
@@ -118,12 +124,19 @@ def costed(entries: Iterable[Entry]) -> list[Entry]:
     return list({(e.case, e.method): e for e in sorted(known, key=lambda e: e.n)}.values())
 
 
-def cheapest_passes(entries: Iterable[Entry]) -> dict[str, Entry]:
-    """By case, the method that passes and reaches a 10 % error with the fewest evaluations."""
-    sound = by_case(entry for entry in costed(entries) if entry.verdict == "pass")
-    return {
-        case: min(group, key=lambda e: e.evaluations_for_10pct) for case, group in sound.items()
-    }
+def cheapest_passes(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    """By case, the passing method that needs the fewest evaluations for a 10 % error.
+
+    After it come any that are within two standard errors of it.
+    """
+
+    def ties(best: Entry, other: Entry) -> bool:
+        error = math.hypot(best.evaluations_for_10pct_se, other.evaluations_for_10pct_se)
+        return not other.evaluations_for_10pct - best.evaluations_for_10pct > 2 * error
+
+    ordered = sorted(costed(entries), key=lambda entry: entry.evaluations_for_10pct)
+    sound = by_case(entry for entry in ordered if entry.verdict == "pass")
+    return {case: [e for e in group if ties(group[0], e)] for case, group in sound.items()}
 
 
 def verdict_counts(entries: Iterable[Entry]) -> dict[str, int]:

@@ -33,12 +33,13 @@ def verdict_map(entries: Sequence[Entry]) -> Map:
         elif error < 0.05:
             size = "0"
         else:
-            size = f"{error:.1f}" if error < 9.95 else abbreviated(error)
+            long = number(error, 2) if unit else abbreviated(error)
+            size = f"{error:.1f}" if error < 9.95 else long
         hint = f"{entry.method}: {tables.sentence(entry) or entry.verdict}"
         text = GLYPHS[entry.verdict] + (f" {size}{unit}" if size else "")
         return Cell(text, tone=entry.verdict, hint=shorten(hint, 300))
 
-    caption = "Each cell's verdict and root-mean-square error, in per cent of the reference."
+    caption = "Each cell's verdict and root-mean-square error, in per cent."
     key = [
         Cell(f"{GLYPHS[verdict]} {verdict}", tone=verdict) for verdict in verdict_counts(entries)
     ]
@@ -57,8 +58,8 @@ def cost_map(entries: Sequence[Entry]) -> Map:
         if entry.verdict == "fail":
             return Cell(f"✗ {abbreviated(needed)}", tone="fail", hint=hint)
         level = 1 + sum(needed >= step for step in _COST_STEPS.values())
-        glyph = "" if entry.verdict == "pass" else GLYPHS[entry.verdict]
-        return Cell(glyph + abbreviated(needed), tone=f"level{level}", hint=hint)
+        form = {"approximate": "≈{}", "inconclusive": "{}?"}.get(entry.verdict, "{}")
+        return Cell(form.format(abbreviated(needed)), tone=f"level{level}", hint=hint)
 
     caption = (
         "Evaluations, with set-up, for a root-mean-square error of 10 %, if the variance falls as "
@@ -83,9 +84,9 @@ def coverage_map(entries: Sequence[Entry]) -> Map:
         "share's own 95 % interval shows."
     )
     key = [
-        Cell(f"at least {100 * PASSING_COVERAGE:g}", tone="pass"),
+        Cell(f"shown ≥ {100 * PASSING_COVERAGE:g}", tone="pass"),
         Cell("undecided", tone="inconclusive"),
-        Cell(f"under {100 * FAILING_COVERAGE:g}", tone="fail"),
+        Cell(f"shown < {100 * FAILING_COVERAGE:g}", tone="fail"),
     ]
     return _map("coverage", caption, [entry for entry in entries if entry.intervals], show, key)
 
@@ -103,9 +104,11 @@ def _map(
     for case, group in by_case(entries).items():
         budgets = grouped((e for e in group if e.method in swept), lambda e: f"n = {count(e.n)}")
         shared = [entry for entry in group if entry.method not in swept]
-        reference = number(group[0].reference, 2) if group[0].has_reference else ""
+        reference = group[0].rough_reference
         for aside, own in (budgets or {"" if swept else reference: []}).items():
             bands.append((Cell(case, aside), [*own, *shared]))
+    if not swept and any(band.aside for band, _ in bands):
+        caption += " Beside each case is its reference."
     if len(bands) > _MOST_ROWS or len(methods) > _MOST_COLUMNS:
         caption += (
             f" Only the first {min(len(bands), _MOST_ROWS)} of {len(bands):,} rows and "

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from relbench.report import maps, sweep_figures, tables
-from relbench.report.blocks import listed, picture, tabulated
+from relbench.report.blocks import MOST_ROWS, listed, picture, tabulated
 from relbench.report.document import Block, Cell, Fold, Gallery, Heading, Points, Tally
 from relbench.report.entries import (
+    FEW,
     Entry,
     by_case,
     by_method,
@@ -19,6 +20,7 @@ from relbench.report.style import PALETTE
 from relbench.report.text import shorten
 
 _MOST_POINTS, _MOST_COST_ROWS, _MOST_BRIEF_FAILURES = 6, 16, 200
+_FEW_TRIALS = 400
 _DEFECTS = {
     "crash": "crashes",
     "repeats": "repeated trials",
@@ -31,7 +33,8 @@ def opening(entries: Sequence[Entry], large: bool, brief: bool) -> Iterator[Bloc
     counts = verdict_counts(entries)
     yield Tally([Cell(count(k), verdict, verdict) for verdict, k in counts.items()])
     several = len(by_case(entries)) > 1 and len(by_method(entries)) > 1
-    if len(entries) > 1 and (points := [*_failures(entries), *_cheapest(entries)]):
+    points = [*_failures(entries), *_too_few_trials(entries), *_cheapest(entries)]
+    if len(entries) > 1 and points:
         yield Points(points)
     if large or several:
         yield maps.verdict_map(entries)
@@ -39,14 +42,14 @@ def opening(entries: Sequence[Entry], large: bool, brief: bool) -> Iterator[Bloc
     if large:
         yield Heading("By method")
         yield (
-            "Each method's cells, and the cases where no method that passes needs fewer "
-            "evaluations."
+            "Each method's verdicts, and the cases on which it is the cheapest that passes, or "
+            "ties with that one within sampling error."
         )
         yield from listed(tables.method_table(entries))
     yield from _verdicts(entries, large, brief)
+    yield from _trouble(entries, large)
     if not (large or several):
         yield from _costs(entries, large)
-    yield from _trouble(entries, large)
 
 
 def _some(names: Sequence[str], most: int = 3) -> str:
@@ -60,24 +63,40 @@ def _failures(entries: Sequence[Entry]) -> Iterator[Cell]:
     failing = by_method(entry for entry in entries if entry.verdict == "fail")
     worst = sorted(failing, key=lambda method: -len(failing[method]))
     for method in worst[:_MOST_POINTS]:
-        defects = dict.fromkeys(_DEFECTS.get(e.defect, e.defect) for e in failing[method])
-        said = f"fails on {_some(list(by_case(failing[method])))}: {', '.join(defects)}."
+        cells = failing[method]
+        defects = dict.fromkeys(_DEFECTS.get(entry.defect, entry.defect) for entry in cells)
+        said = f"fails on {_some(list(by_case(cells)))}: {', '.join(defects)}."
+        if warned := sum(2 * entry.warned > entry.trials for entry in cells):
+            where = "" if warned == len(cells) else f" in {warned:,} of those {len(cells):,} cells"
+            said += f" It warns in most trials{where}."
         yield Cell(shorten(method, tables.LONGEST_NAME), said, "fail")
     if rest := worst[_MOST_POINTS:]:
         yield Cell(f"{len(rest):,} more", f"with failing cells: {_some(rest, 20)}.", "fail")
 
 
-def _cheapest(entries: Sequence[Entry]) -> Iterator[Cell]:
-    """Only cases on which methods that pass compete have a winner."""
-    passes = Counter(entry.case for entry in costed(entries) if entry.verdict == "pass")
-    winners = [best for case, best in cheapest_passes(entries).items() if passes[case] > 1]
-    for method, wins in Counter(entry.method for entry in winners).most_common(3):
-        where = f"{wins:,} of {counted(len(winners), 'case')}"
+def _too_few_trials(entries: Sequence[Entry]) -> Iterator[Cell]:
+    random = [entry for entry in entries if entry.trials > 1 and entry.has_reference]
+    short = [e for e in random if e.verdict == "inconclusive" and e.trials < _FEW_TRIALS]
+    if 2 * len(short) > len(random):
         said = (
-            "needs the fewest evaluations of the methods that pass, on "
-            f"{where if len(winners) > 1 else _some([winners[0].case])}."
+            f"{counted(len(short), 'cell')} with under {_FEW_TRIALS} trials could not be judged. A "
+            "pass usually takes about 1,000."
         )
-        yield Cell(shorten(method, tables.LONGEST_NAME), said, "pass")
+        yield Cell("Few trials", said, "inconclusive")
+
+
+def _cheapest(entries: Sequence[Entry]) -> Iterator[Cell]:
+    """The methods that clearly win on a fifth of the cases or more, if any that pass compete."""
+    passes = Counter(entry.case for entry in costed(entries) if entry.verdict == "pass")
+    if max(passes.values(), default=0) < 2:
+        return
+    cases = len(by_case(entries))
+    winners = [best.method for best, *tied in cheapest_passes(entries).values() if not tied]
+    for method, wins in Counter(winners).most_common(3):
+        if 5 * wins >= cases:
+            where = f", on {wins:,} of {cases:,} cases" if cases > 1 else ""
+            said = f"needs the fewest evaluations of the methods that pass{where}."
+            yield Cell(shorten(method, tables.LONGEST_NAME), said, "pass")
 
 
 def _costs(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
@@ -107,9 +126,10 @@ def _verdicts(entries: Sequence[Entry], large: bool, brief: bool) -> Iterator[Bl
         yield tables.verdict_table(entries)
         return
     if failing := [entry for entry in entries if entry.verdict == "fail"]:
-        most = {"most": _MOST_BRIEF_FAILURES} if brief else {}
-        shown = list(tabulated(tables.verdict_table, failing, "", **most))
-        yield Fold(f"Why each failing cell fails ({len(failing):,})", shown, essential=True)
+        most = _MOST_BRIEF_FAILURES if brief else MOST_ROWS
+        shown = list(tabulated(tables.verdict_table, failing, most=most))
+        folded = Fold(f"Why each failing cell fails ({len(failing):,})", shown, essential=True)
+        yield from shown if len(failing) <= FEW else [folded]
     rest = [entry for entry in entries if entry.verdict not in ("fail", "skipped")]
     yield from tabulated(tables.verdict_table, rest, f"The cells that do not fail ({len(rest):,})")
 

@@ -91,7 +91,7 @@ def decades(axis: Axis, logarithms: ArrayLike, most: int = 7) -> tuple[float, fl
     """Tick an axis that carries base-10 logarithms. Returns limits that hold them all."""
     values = np.asarray(logarithms, float)
     values = values[np.isfinite(values)]
-    margin = max(0.05 * float(np.ptp(values)), 0.15)
+    margin = max(0.05 * float(np.ptp(values)), 0.2)
     low, high = float(values.min()) - margin, float(values.max()) + margin
     if high - low < 1.6:
         ticks = np.log10([1, 2, 5]) + np.arange(math.floor(low), math.ceil(high))[:, None]
@@ -152,5 +152,5 @@ def signed(value: float) -> str:
     if abs(value) < 1e-12:
         return "0"
     rounded = float(f"{abs(value):.3g}")
-    size = f"{rounded:,g}" if 1e-3 <= rounded < 1e5 else power_label(rounded)
+    size = f"{rounded:,g}" if 1e-3 <= rounded < 1e4 else power_label(rounded)
     return ("+" if value > 0 else "−") + size

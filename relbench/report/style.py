@@ -11,6 +11,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogFormatterSciNotation, NullFormatter
 
 from relbench.errors import InputError
@@ -34,7 +35,7 @@ _SETTINGS: dict[str, Any] = {
     "axes.axisbelow": True,
     "axes.titlesize": 9.5,
     "axes.titleweight": "bold",
-    "axes.prop_cycle": matplotlib.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "grid.color": LIGHT,
     "grid.linewidth": 0.6,
     "legend.frameon": False,

@@ -16,7 +16,7 @@ from relbench.report.entries import (
     grouped,
     quantity_name,
 )
-from relbench.report.numbers import in_words, number
+from relbench.report.numbers import in_words
 from relbench.report.panels import (
     COLOURS,
     WIDTH,
@@ -33,7 +33,7 @@ from relbench.report.style import BLUE, GREY, INK, LIGHT, ORANGE, RED, label
 
 WIDE = 8.6
 SMALL = (2.76, 1.9)  # inches: four stand side by side on the page
-_CROSS = {"marker": "x", "color": RED, "markeredgewidth": 1.2, "zorder": 3}
+_CROSS: dict[str, Any] = {"marker": "x", "color": RED, "markeredgewidth": 1.2, "zorder": 3}
 _RIVAL = {"marker": "|", "color": INK, "markersize": 24, "markeredgewidth": 1.4}
 _COST = "evaluations_for_10pct"
 _MEANINGS = {
@@ -49,7 +49,9 @@ def _logarithms(entries: Sequence[Entry], name: str) -> np.ndarray:
 
 def cost_figure(entries: Sequence[Entry]) -> Figure:
     """Evaluations for a 10 % error, with a row for each case, beside crude Monte Carlo's."""
-    cases, drawn = by_case(entries), costed(entries)
+    drawn = costed(entries)
+    costs_known = by_case(drawn)
+    cases = by_case(entry for entry in entries if entry.case in costs_known)
     rows = {case: row for row, case in enumerate(cases)}
     names = [_case_label(group[0]) for group in cases.values()]
     rival = _logarithms([group[0] for group in cases.values()], "monte_carlo_for_10pct")
@@ -69,7 +71,11 @@ def cost_figure(entries: Sequence[Entry]) -> Figure:
         shift = 0.6 * (i - (len(series) - 1) / 2) / len(series)
         x, y = _logarithms(group, _COST), np.array([rows[e.case] + shift for e in group])
         passed, failed = (np.array([e.verdict == v for e in group]) for v in ("pass", "fail"))
-        style = {"linestyle": "none", "markersize": 6, **method_style(group[0].rank)}
+        style: dict[str, Any] = {
+            "linestyle": "none",
+            "markersize": 6,
+            **method_style(group[0].rank),
+        }
         axes.plot(x[passed], y[passed], **style, zorder=2.5)
         axes.plot(x[~passed], y[~passed], **style, markerfacecolor="white", zorder=2.4)
         axes.plot(x[failed], y[failed], linestyle="none", markersize=10, **_CROSS)
@@ -77,9 +83,10 @@ def cost_figure(entries: Sequence[Entry]) -> Figure:
     margin, winners = right + 0.015 * (right - left), cheapest_passes(entries)
     if winners:
         axes.text(margin, -0.7, "cheapest that passes", fontsize=8, color=GREY)
-    for case, best in winners.items():
+    for case, (best, *tied) in winners.items():
         row, start = rows[case], np.log10(best.evaluations_for_10pct)
-        axes.text(margin, row - 0.05, label(best.method, 22), fontsize=8, fontweight="bold")
+        name = f"{len(tied) + 1} methods tie" if tied else label(best.method, 22)
+        axes.text(margin, row - 0.05, name, fontsize=8, fontweight="bold")
         if (gain := 10 ** (rival[row] - start)) > 2:
             segments(axes, start, rival[row], row, row, color=LIGHT, linewidth=24, zorder=1)
             axes.text(margin, row + 0.25, f"{in_words(gain)} times fewer", fontsize=8)
@@ -91,12 +98,8 @@ def cost_figure(entries: Sequence[Entry]) -> Figure:
 
 
 def _case_label(entry: Entry) -> str:
-    known = (
-        f"\nP_F = {number(entry.reference, 2)}"
-        if entry.quantity == "pf" and entry.has_reference
-        else ""
-    )
-    return label(entry.case, 32) + known
+    known = entry.quantity == "pf" and entry.has_reference
+    return label(entry.case, 32) + (f"\nP_F = {entry.rough_reference}" if known else "")
 
 
 def _cost_key(entries: Sequence[Entry], rival: bool) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -143,9 +146,9 @@ def eta_figure(entries: Sequence[Entry], name: str) -> Figure:
     styles = [{**method_style(group[0].rank), "markersize": 5.5} for group in series.values()]
     room = key_height(names, WIDTH)
     figure, axes = panel(_MEANINGS[name], 3.4 + room, bottom=0.55 + room)
-    span = float(np.ptp(_logarithms(entries, "reference"))) or 0.3
+    span = float(np.ptp(_logarithms(entries, "reference")))
     for i, (group, style) in enumerate(zip(series.values(), styles, strict=True)):
-        shift = 0.005 * span * (i - (len(series) - 1) / 2)
+        shift = (0.005 * span or 0.03) * (i - (len(series) - 1) / 2)
         ordered = [sorted(alike, key=lambda entry: entry.n) for alike in by_case(group).values()]
         if smaller := [entry for alike in ordered for entry in alike[:-1]]:
             _ratios(axes, smaller, name, shift, **style, markerfacecolor="white", markeredgewidth=1)
@@ -154,6 +157,8 @@ def eta_figure(entries: Sequence[Entry], name: str) -> Figure:
         x, y = _logarithms(largest, "reference") + shift, _logarithms(largest, name)
         axes.plot(x, y, color=style["color"], linewidth=0.8, alpha=0.4, zorder=1.9)
     _frame(axes, entries, [name], most=7)
+    if not span:
+        axes.set_xticks(_logarithms(entries[:1], "reference"), [entries[0].rough_reference])
     axes.set(xlabel="P_F", ylabel=name)
     axes.xaxis.set_label_coords(0.5, -0.1)
     add_key(figure, names, styles)

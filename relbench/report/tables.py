@@ -167,7 +167,7 @@ def cost_table(entries: Sequence[Entry], timed: bool = True) -> Table:
 def method_table(entries: Sequence[Entry]) -> Table:
     """How often each method got each verdict, and where it was the cheapest that passed."""
     verdicts = list(verdict_counts(entries))
-    wins = Counter(entry.method for entry in cheapest_passes(entries).values())
+    wins = Counter(entry.method for tied in cheapest_passes(entries).values() for entry in tied)
     rows = []
     for method, group in by_method(entries).items():
         counts = verdict_counts(group)
@@ -191,7 +191,7 @@ def trouble_table(entries: Sequence[Entry]) -> Table:
         )
         for entry in entries
     ]
-    headers = ["cell", "trials", "failed", "warned", "gave no number", "first"]
+    headers = ["cell", "trials", "failed", "warned", "warned, with no number", "first"]
     return Table(headers, rows, words=(0, 5))
 
 

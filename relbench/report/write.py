@@ -1,10 +1,7 @@
 """Writing the report of a study."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,13 +10,11 @@ from relbench.report.entries import list_entries
 from relbench.report.render import write_document
 from relbench.report.sections import study_document
 from relbench.report.style import styled
-
-if TYPE_CHECKING:
-    from relbench.study.results import Results
+from relbench.study.results import Results, load_results
 
 
 def write_report(
-    results: Results,
+    results: Results | str | Path,
     folder: str | Path,
     *,
     cases: Sequence[str] = (),
@@ -28,11 +23,13 @@ def write_report(
 ) -> Path:
     """Write report.html, report.md, summary.csv and figures/, and return the page's path.
 
+    `results` may be the folder that holds them.
     `cases` and `methods` restrict the report to those named. A `brief` report is small enough to
     commit: report.md, whose path is returned, and its figures, without the long tables and
     without dates and times, so that the same study gives the same files.
     """
     folder = Path(folder)
+    results = load_results(results) if isinstance(results, str | Path) else results
     cases, methods = ([names] if isinstance(names, str) else names for names in (cases, methods))
     entries = list_entries(results, cases, methods)
     summary = results.summary

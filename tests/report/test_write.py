@@ -95,6 +95,16 @@ def test_a_failing_method_is_never_called_the_cheapest(folder):
     assert re.findall(r"\*\*(\w+)\*\* needs the fewest", read(folder)) == ["sharp"]
 
 
+def test_no_method_is_called_the_cheapest_on_noise_alone(study, tmp_path):
+    write_report(
+        study({"method": "a", "seed": 0}, {"method": "b", "seed": 0, "cov": 0.101}),
+        tmp_path,
+        brief=True,
+    )
+    assert "needs the fewest" not in read(tmp_path)
+    assert "2 methods tie" in read(tmp_path, "figures/evaluations.svg")
+
+
 def test_tables_hold_the_figures_of_the_trials(mixed, folder):
     trials = mixed.trials.query("case == 'rod' and method == 'sound'")
     errors = 100 * (trials["pf"] / 1e-4 - 1)
@@ -173,6 +183,14 @@ def test_odd_cells_are_reported(study, tmp_path, cell, said):
     write_report(study({"trials": 50, **cell}), tmp_path)
     assert said in read(tmp_path)
     assert not re.search(r"\b(nan|inf|None)\b", read(tmp_path, "report.html"))
+
+
+def test_the_summary_tells_of_too_few_trials_and_of_failures_that_warned(study, tmp_path):
+    results = study(*({"method": name, "trials": 30, "bias": name == "c"} for name in "abc"))
+    results.trials.loc[results.trials["method"] == "c", "status"] = "unsure"
+    write_report(results, tmp_path, brief=True)
+    assert "**Few trials** 2 cells" in read(tmp_path)
+    assert "**c** fails on rod: bias. It warns in most trials." in read(tmp_path)
 
 
 def test_an_incomplete_study_says_so_first(study, tmp_path):
