@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relbench.errors import ModelError
-from relbench.estimators import directional, line, quasi_monte_carlo, subset
+from relbench.estimators import directional, importance, line, quasi_monte_carlo, subset
 from relbench.estimators.adaptation import UNKNOWN, Pool, crude, round_size, sampler
 from relbench.estimators.agreement import WIDEST, confirms, exceeds, half_width, judge
 from relbench.estimators.cross_entropy import REGIONS
@@ -21,7 +21,7 @@ from relbench.estimators.design_points import DesignPoints, design_points
 from relbench.estimators.method import Method, Run
 from relbench.estimators.mixture_fit import fit_mixture, rebalance
 from relbench.estimators.mixtures import Component, Mixture, blend, forgiving
-from relbench.estimators.rays import sample_rays
+from relbench.estimators.rays import along
 from relbench.estimators.result import Estimate
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
@@ -54,6 +54,7 @@ class _Trial:
     n: int
     stream: Stream
     found: DesignPoints
+    scales: np.ndarray
     end: int
 
     @property
@@ -85,23 +86,28 @@ class _Trial:
         parts = pool.refine(start, round_size(self.problem, self.share(_REFINE)), 2 * REGIONS)
         return [*parts, (0.15, designed), (0.05, whole)], pool.guess
 
-    def ask_rays(self, mixture: Mixture, answer: Estimate) -> dict[str, Estimate]:
-        """Further opinions, which owe nothing to the slope of g or to the mixture's weights."""
-        problem, opinions = self.problem, {}
+    def ask_others(self, mixture: Mixture, answer: Estimate) -> dict[str, Estimate]:
+        """Opinions that owe nothing to the slope of g or to the weights, until one confirms."""
+        problem, found = self.problem, self.found
         mean = max(mixture.components, key=lambda part: part.share).mean
-        with suppress(ModelError):  # rays reach far beyond the failures that matter
-            if mean.any() and problem.dim > 2:
-                axis, size = mean / np.linalg.norm(mean), self.left // 3
-                opinions["line"] = sample_rays(problem, size, self.stream, axis, 0.0, line.STEP)
-                if confirms(opinions["line"], answer) or problem.dim > _RADIAL_DIM:
-                    return opinions
-            run = directional.prepare(problem)
-            opinions["directional"] = run(problem, self.left * 3 // 4, self.stream)
+        others: dict[str, tuple[Run, float]] = {}  # each with its share of what is left
+        if mean.any() and problem.dim > 2:
+            others["line"] = along(mean / np.linalg.norm(mean), 0.0, line.STEP), 0.3
+        if problem.dim <= _RADIAL_DIM:
+            others["directional"] = lambda *trial: directional.prepare(problem)(*trial), 0.7
+        if found.points and not (found.origin_fails or found.bulk_crosses):
+            others["importance"] = importance.around(*importance.mixture(found)), 0.5
+        opinions = {}
+        for name, (run, share) in others.items():
+            with suppress(ModelError):  # rays reach far beyond the failures that matter
+                opinions[name] = run(problem, int(share * self.left), self.stream)
+                if confirms(opinions[name], answer):
+                    break
         return opinions
 
     def run(self, screened: Estimate) -> Estimate:
         problem, stream = self.problem, self.stream
-        plan = subset.make_plan(problem, self.share(0.5), stream)
+        plan = subset.make_plan(problem, self.share(0.5), stream, self.scales)
         explored = subset.simulate(problem, min(self.share(_EXPLORE), 100_000), stream, plan)
         parts, guess = self.learn(explored)
         fresh = subset.simulate(problem, self.share(_CHECK), stream, plan)
@@ -119,7 +125,7 @@ class _Trial:
 
         checks = {"subset": chained}
         if not confirms(chained, answer):
-            checks |= self.ask_rays(parts[0][1] or mixture, answer)
+            checks |= self.ask_others(parts[0][1] or mixture, answer)
         more = self.left
         final = weighted.conclude(sums + weighted.sums(problem, more, stream), count + more)
         if exceeds(screened, final):
@@ -127,7 +133,7 @@ class _Trial:
         return judge("cross-entropy", _audited(final, count + more, mixture, fresh), checks)
 
     def without_mixture(
-        self, descents: list[subset.Descent], plan: np.ndarray, checks: dict[str, Estimate]
+        self, descents: list[subset.Descent], plan: subset.Plan, checks: dict[str, Estimate]
     ) -> Estimate:
         """Subset simulation answers; Monte Carlo checks it if it can expect some failures."""
         pf = subset.conclude(descents).pf
@@ -167,21 +173,25 @@ def _audited(estimate: Estimate, n: int, mixture: Mixture, fresh: list[subset.De
 
 
 def _search(problem: Problem) -> DesignPoints:
-    """The design points, unless a fixed sample shows that failures are too common to need them."""
-    if crude(problem, _GLANCE, Stream(cell_key("auto"))).pf >= _COMMON:
-        return DesignPoints((), False, "ok", "", 0)
-    return design_points(forgiving(problem))
+    """The design points, unless a fixed sample shows that failures are too common to need them.
+
+    The search visits points that samples never do, such as the origin, where g may be 0 / 0.
+    """
+    if crude(problem, _GLANCE, Stream(cell_key("auto"))).pf < _COMMON:
+        with suppress(ModelError):
+            return design_points(forgiving(problem))
+    return DesignPoints((), False, "ok", "", 0)
 
 
 def prepare(problem: Problem) -> Run:
-    found = _search(problem)
+    found, scales = _search(problem), subset.find_scales(problem)
     stratified = quasi_monte_carlo.LATIN_HYPERCUBE.prepare(problem)
 
     def run(problem: Problem, n: int, stream: Stream) -> Estimate:
         if n < _FEWEST:
             message = "n is too small for two methods, so this is Monte Carlo alone; raise n"
             return crude(problem, n, stream).noting(message, "unsure")
-        trial = _Trial(problem, n, stream, found, problem.evaluations + n)
+        trial = _Trial(problem, n, stream, found, scales, problem.evaluations + n)
         screened = crude(problem, min(trial.share(_SCREEN), 20_000), stream)
         if screened.pf < _COMMON or screened.pf * n < 400:
             return trial.run(screened)

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from relbench.kernels.boundary import block_size, evaluate
+from relbench.kernels.boundary import COMPONENTS, ENTRY, PARALLEL, aligned_rows, block_size
 from relbench.kernels.jit import kernel
+from relbench.kernels.pointers import call
 from relbench.kernels.streams import fill_normal
 
 # The acceptance rate that the step is steered towards. The usual 0.44 mixes worse far in a tail.
@@ -22,9 +23,29 @@ REACHED, EXHAUSTED, FLAT, FAULT = range(4)
 
 
 @kernel
+def _evaluate_scaled(
+    gate: np.ndarray, scales: np.ndarray, points: np.ndarray, count: int, out: np.ndarray
+) -> bool:
+    """`evaluate`, with each limit state times its scale. `out` has room for all of them."""
+    stride = points.strides[0] // 8
+    arguments = (gate.ctypes.data, points.ctypes.data, stride, count, out.ctypes.data, COMPONENTS)
+    if call(gate[ENTRY], arguments) != 0:
+        return False
+    scale, sign = scales[0], -1.0 if gate[PARALLEL] else 1.0
+    for i in range(count):
+        out[i] *= scale
+    for k in range(1, scales.size):
+        row, scale = out[k * count :], scales[k]
+        for i in range(count):
+            out[i] = sign * min(sign * out[i], sign * scale * row[i])
+    return True
+
+
+@kernel
 def _advance(
     state: np.ndarray,
     gate: np.ndarray,
+    scales: np.ndarray,
     points: np.ndarray,
     values: np.ndarray,
     start: int,
@@ -41,10 +62,11 @@ def _advance(
     """
     dim = points.shape[0]
     width = block_size(dim)
-    flat, proposed = np.empty(dim * width), np.empty(width)
+    flat, proposed = aligned_rows(1, dim * width)[0], aligned_rows(1, scales.size * width)[0]
     blocks = 0
     while start < stop:
         count = min(width, stop - start, chains if chains else width)
+        count &= -32 if count >= 32 else -8 if count >= 8 else -1  # whole vectors
         padded = (count + 7) & -8
         fill_normal(state, flat[: dim * padded])
         block = flat[: dim * padded].reshape(dim, padded)
@@ -55,7 +77,7 @@ def _advance(
                 row, old = block[j], points[j, source:]
                 for i in range(count):
                     row[i] = keep * old[i] + step * row[i]
-        if not evaluate(gate, block, count, proposed):
+        if not _evaluate_scaled(gate, scales, block, count, proposed):
             return math.nan
         fresh = chains == 0
         for j in range(dim + 1):
@@ -148,6 +170,7 @@ def _select(
 def descend(
     state: np.ndarray,
     gate: np.ndarray,
+    scales: np.ndarray,
     budget: int,
     p0: float,
     plan: np.ndarray,
@@ -158,10 +181,10 @@ def descend(
 ) -> tuple[int, int]:
     """One subset simulation. Returns how it ended, and its number of levels.
 
-    A row of `plan` is (a value of g, the levels expected below it), in falling order of g; the
-    budget that is left is shared among them. With no plan, every level fills `points`. `record`
-    gets a row a level: threshold, samples, survivors. `parents` gets, level after level, the chain
-    of each survivor. The last level's survivors end up in the first columns of `points`.
+    A row of `plan` is one of `depths`; the budget that is left is shared among the levels that it
+    foretells. With no plan, every level fills `points`. `record` gets a row a level: threshold,
+    samples, survivors. `parents` gets, level after level, the chain of each survivor. The last
+    level's survivors end up in the first columns of `points`.
     """
     failure = 5e-324  # g < failure means g <= 0
     capacity = values.size
@@ -177,10 +200,10 @@ def descend(
             if row + 1 < plan.shape[0] and bound < plan[row, 0] < math.inf:
                 part = (plan[row, 0] - bound) / (plan[row, 0] - plan[row + 1, 0])
                 ahead += (plan[row + 1, 1] - ahead) * part if part > 0 else 0.0
-            more = max(int(left / max(ahead + 0.3, 1.5)), int(2 / p0))
+            more = max(int(left / max(ahead / -math.log(p0) + 0.3, 1.5)), int(2 / p0))
         while True:
             stop = min(size + min(more, left), capacity)
-            step = _advance(state, gate, points, values, size, stop, chains, bound, step)
+            step = _advance(state, gate, scales, points, values, size, stop, chains, bound, step)
             if step != step:
                 return FAULT, level
             left, size = left - (stop - size), stop
@@ -220,6 +243,24 @@ def descend(
             return EXHAUSTED, level + 1
         chains, bound = kept, threshold
     return EXHAUSTED, MAX_LEVELS
+
+
+@kernel
+def depths(record: np.ndarray, reached: bool) -> np.ndarray:
+    """Rows of (a value of g, -ln P(failure | g below it)), in falling order, from a descent.
+
+    One that stopped short of failure is taken to have had a quarter as far again to go.
+    """
+    levels = record.shape[0]
+    plan = np.zeros((levels + 1, 2))
+    for level in range(levels - 1, -1, -1):
+        plan[level, 0] = record[level - 1, 0] if level else math.inf
+        fall = math.log(record[level, 1] / max(record[level, 2], 0.5))
+        plan[level, 1] = plan[level + 1, 1] + fall
+    beyond = 0.0 if reached else 1 + plan[0, 1] / 4
+    for level in range(levels):
+        plan[level, 1] += beyond
+    return plan
 
 
 @kernel

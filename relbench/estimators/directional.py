@@ -8,7 +8,7 @@ dimensions, where few directions point at failure.
 import numpy as np
 
 from relbench.estimators.method import Method, Run
-from relbench.estimators.rays import RADIAL, check_step, sample_rays
+from relbench.estimators.rays import RADIAL, along, check_step
 from relbench.model.problem import Problem
 
 STEP = 1.0
@@ -16,8 +16,7 @@ STEP = 1.0
 
 def prepare(problem: Problem, *, step: float = STEP) -> Run:
     check_step("directional", step)
-    g_origin = float(problem.g(np.zeros(problem.dim)))
-    return lambda problem, n, stream: sample_rays(problem, n, stream, RADIAL, g_origin, step)
+    return along(RADIAL, float(problem.g(np.zeros(problem.dim))), step)
 
 
 METHOD = Method("directional", "Random rays from the origin, with every root on each", prepare)

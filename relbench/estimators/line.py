@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from relbench.estimators.design_points import STARTS, DesignPoints, design_points
 from relbench.estimators.method import Method, Run
-from relbench.estimators.rays import check_step, sample_rays
+from relbench.estimators.rays import along, check_step
 from relbench.estimators.result import Estimate
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
@@ -37,9 +37,10 @@ def prepare(problem: Problem, *, step: float = STEP, starts: int = STARTS) -> Ru
     if found.points:
         axis = max(found.points, key=lambda point: point.probability).alpha
     axis = axis / np.linalg.norm(axis)
+    sample = along(axis, 0.0, step)
 
     def run(problem: Problem, n: int, stream: Stream) -> Estimate:
-        estimate = sample_rays(problem, n, stream, axis, 0.0, step)
+        estimate = sample(problem, n, stream)
         if not found.points:
             return estimate.noting("there is no design point to give a direction", "unsure")
         lines = estimate.details.get("rays", 0)

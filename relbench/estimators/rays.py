@@ -8,6 +8,7 @@ from scipy.special import chdtri, ndtri
 from relbench.errors import InputError
 from relbench.estimators import ray_kernels as rk
 from relbench.estimators.intervals import complement, weighted_estimate
+from relbench.estimators.method import Run
 from relbench.estimators.result import Estimate
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
@@ -50,13 +51,15 @@ def _scan(
     return sums.tolist()
 
 
-def sample_rays(
+def along(axis: np.ndarray, g_origin: float, step: float) -> Run:
+    """The mean failing mass of as many rays as n allows: lines along `axis`, or `RADIAL`."""
+    return lambda problem, n, stream: _sample(problem, n, stream, axis, g_origin, step)
+
+
+def _sample(
     problem: Problem, n: int, stream: Stream, axis: np.ndarray, g_origin: float, step: float
 ) -> Estimate:
-    """The mean failing mass of as many rays as n allows: lines along `axis`, or `RADIAL`.
-
-    Short pilots find the size of the answer, and so how far out the rest must look.
-    """
+    """Short pilots find the size of the answer, and so how far out the rest must look."""
     end = problem.evaluations + n
     for tail in _REACHES:
         pilot = _scan(problem, min(n // 30, 4000), stream, axis, g_origin, step, tail)

@@ -8,21 +8,24 @@ where that leads away from the likeliest failures.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from relbench.errors import InputError
+from relbench.errors import InputError, ModelError
 from relbench.estimators import chains
 from relbench.estimators.intervals import binomial_estimate
 from relbench.estimators.method import Method, Run
 from relbench.estimators.result import CONFIDENCE, Estimate
-from relbench.kernels.streams import Stream
+from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
 
 P0 = 0.1
 _PILOT_P0 = 0.2
+_SCALING_SIZE, _MOST_DESCENTS = 64, 20
 _LAG = 3  # levels over which a chain's luck is followed
 _WIDEST_SPREAD = 0.75  # of ln(estimate); beyond it, the variance estimate is itself a guess
 
@@ -45,40 +48,73 @@ class Descent:
     lineages: float
 
 
+class Plan(NamedTuple):
+    """The limit states' scales, and rows of (a value of g, -ln P(failure | g below it))."""
+
+    scales: np.ndarray
+    rows: np.ndarray
+
+
 def _descend(
-    problem: Problem, budget: int, stream: Stream, p0: float, plan: np.ndarray, capacity: int
+    problem: Problem, budget: int, stream: Stream, p0: float, plan: Plan, capacity: int
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     points, values = np.empty((problem.dim, capacity)), np.empty(capacity)
     parents = np.empty(budget + 4 * capacity + 8, np.int32)
     record = np.empty((chains.MAX_LEVELS, 3))
     outcome, levels = chains.descend(
-        stream.state, problem.gate, budget, p0, plan, points, values, parents, record
+        stream.state,
+        problem.gate,
+        plan.scales,
+        budget,
+        p0,
+        plan.rows,
+        points,
+        values,
+        parents,
+        record,
     )
     problem.check()
     return outcome, record[:levels].copy(), parents, points
 
 
-def make_plan(problem: Problem, n: int, stream: Stream) -> np.ndarray:
-    """Rows of (a value of g, -ln P(failure | g below it)), from a pilot of at most n / 5."""
+def find_scales(problem: Problem) -> np.ndarray:
+    """Positive factors for the limit states, so that a level takes each in its due proportion.
+
+    Without them, the one in the smallest units would set every level, whether it matters or not.
+    In a series, each is scaled by its fall over the last levels of a small descent of its own.
+    """
+    count = len(problem.limit_states)
+    if count == 1:
+        return np.ones(1)
+    stream, blank = Stream(cell_key("scales")), Plan(np.ones(1), np.empty((0, 2)))
+    points = stream.rng.standard_normal((_SCALING_SIZE, problem.dim))
+    sizes = np.median(abs(problem.components(points)), axis=0)
+    if problem.system == "series" and count <= _MOST_DESCENTS:
+        for k, name in enumerate(problem.limit_states):
+            alone = problem.component(name)
+            with suppress(ModelError):  # one that never fails is followed further than samples go
+                outcome, record, _, _ = _descend(alone, 800, stream, _PILOT_P0, blank, len(points))
+                last = record[:-1, 0][-4:]
+                if last.size > 1:
+                    sizes[k] = last[0] - (0.0 if outcome == chains.REACHED else last[-1])
+    return 1 / np.where((sizes > 1e-300) & (sizes < 1e300), sizes, 1.0)
+
+
+def make_plan(problem: Problem, n: int, stream: Stream, scales: np.ndarray) -> Plan:
+    """From a pilot of at most n / 5 evaluations."""
     size = min(max(n // 250, 40), 500)
     if n < 5 * size:
-        return np.array([[math.inf, 0.0], [0.0, 0.0]])
-    outcome, record, _, _ = _descend(problem, n // 5, stream, _PILOT_P0, np.empty((0, 2)), size)
-    plan = np.zeros((len(record) + 1, 2))
-    plan[0, 0], plan[1:-1, 0] = math.inf, record[:-1, 0]
-    plan[:-1, 1] = np.log(record[:, 1] / np.maximum(record[:, 2], 0.5))[::-1].cumsum()[::-1]
-    if outcome != chains.REACHED:
-        plan[:-1, 1] += 1 + plan[0, 1] / 4
-    return plan
+        return Plan(scales, np.array([[math.inf, 0.0], [0.0, 0.0]]))
+    blank = Plan(scales, np.empty((0, 2)))
+    outcome, record, _, _ = _descend(problem, n // 5, stream, _PILOT_P0, blank, size)
+    return Plan(scales, chains.depths(record, outcome == chains.REACHED))
 
 
-def simulate(
-    problem: Problem, n: int, stream: Stream, plan: np.ndarray, p0: float = P0
-) -> list[Descent]:
+def simulate(problem: Problem, n: int, stream: Stream, plan: Plan, p0: float = P0) -> list[Descent]:
     """Spend n evaluations: on one descent, or on several if its levels would outgrow memory."""
-    plan = plan / (1.0, -math.log(p0))
     capacity = max(min((1 << 22) // problem.dim, 1 << 16), 2000) + 8
-    count = math.ceil(n / (capacity * max(0.8 * (1 - p0) * plan[0, 1], 1.0)))
+    levels = plan.rows.item(0, 1) / -math.log(p0)
+    count = math.ceil(n / (capacity * max(0.8 * (1 - p0) * levels, 1.0)))
     end, descents = problem.evaluations + n, []
     for index in range(count):
         budget = (end - problem.evaluations) // (count - index)
@@ -139,10 +175,11 @@ def conclude(descents: Sequence[Descent]) -> Estimate:
 def prepare(problem: Problem, *, p0: float = P0) -> Run:
     if not 0.01 <= p0 <= 0.5:
         raise InputError(f"subset: p0 must be between 0.01 and 0.5, not {p0:g}")
+    scales = find_scales(problem)
 
     def run(problem: Problem, n: int, stream: Stream) -> Estimate:
         end = problem.evaluations + n
-        plan = make_plan(problem, n, stream)
+        plan = make_plan(problem, n, stream, scales)
         return conclude(simulate(problem, end - problem.evaluations, stream, plan, p0))
 
     return run

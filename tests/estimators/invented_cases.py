@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 from relbench.model.problem import Problem
 
@@ -70,11 +70,13 @@ def ring():
 
 
 def shell(dim, pf):
-    return standard(dim, lambda u: stats.chi2.isf(pf, dim) - (u**2).sum(axis=1)), pf
+    limit = stats.chi2.isf(pf, dim)
+    return standard(dim, lambda u: limit - (u**2).sum(axis=1)), pf
 
 
 def core(dim, pf):
-    return standard(dim, lambda u: (u**2).sum(axis=1) - stats.chi2.ppf(pf, dim)), pf
+    limit = stats.chi2.ppf(pf, dim)
+    return standard(dim, lambda u: (u**2).sum(axis=1) - limit), pf
 
 
 def slab():
@@ -154,7 +156,134 @@ def amplitude_times_noise(dim):
     return standard(dim, g), averaged(conditional)
 
 
+def rotated(dim, seed):
+    """Orthonormal columns: `u @ rotated(...)` are again independent standard normals."""
+    return np.linalg.qr(np.random.default_rng(seed).standard_normal((dim, dim)))[0]
+
+
+def planes(dim, count, seed):
+    """A series system of perpendicular planes, in units that differ by up to a million."""
+    rng = np.random.default_rng(seed)
+    axes, betas = rotated(dim, seed)[:, :count], rng.uniform(4.2, 5, count)
+    units = 10 ** rng.uniform(-3, 3, count)
+    return standard(dim, lambda u: (units * (betas - u @ axes)).min(axis=1)), either(*Q(betas))
+
+
+def mixed_units(dim):
+    """As a stress in pascals, a deflection in metres and a load with a heavy tail might be."""
+    states = ["1e7 * (4.2 - u1)", "1e-3 * (4.8 - u2)", "exp(0.5 * 4.3) - exp(0.5 * u3)"]
+    return standard(dim, states), either(Q(4.2), Q(4.8), Q(4.3))
+
+
+def cut_sets():
+    sets = [(0, 1), (2, 3, 4), (5, 6, 7, 8)]
+    betas = [2.8, 2.0, 1.5]
+
+    def g(u):
+        return np.min([b - u[:, s].min(axis=1) for s, b in zip(sets, betas, strict=True)], axis=0)
+
+    return standard(9, g), either(*[Q(b) ** len(s) for s, b in zip(sets, betas, strict=True)])
+
+
+def random_walk(steps, barrier):
+    """The peak of a walk with Laplace steps, whose density is convolved step by step."""
+    variables = {f"x{i}": stats.laplace() for i in range(steps)}
+    grid = np.arange(-80, barrier, 0.002) + 0.001
+    kernel = np.diff(stats.laplace.cdf(np.arange(-40000, 40002) * 0.002 - 0.001))
+    mass, pf = stats.laplace.pdf(grid) * 0.002, stats.laplace.sf(barrier)
+    for _ in range(steps - 1):
+        pf += mass @ stats.laplace.sf(barrier - grid)
+        mass = signal.fftconvolve(mass, kernel)[40000 : 40000 + grid.size]
+    return Problem(variables, lambda x: barrier - x.cumsum(axis=1).max(axis=1)), pf
+
+
+def one_big_jump():
+    variables = {f"x{i}": stats.cauchy() for i in range(6)}
+    return Problem(variables, "2e5 - " + " - ".join(variables)), stats.cauchy.sf(2e5 / 6)
+
+
+def student(dim):
+    def g(u):
+        return 7 - u[:, 0] / np.sqrt((u[:, 1:] ** 2).mean(axis=1))
+
+    return standard(dim, g), stats.t.sf(7, dim - 1)
+
+
+def cone(dim):
+    cosine = 0.97
+    pf = stats.beta.sf(cosine**2, 0.5, (dim - 1) / 2) / 2
+    return standard(dim, lambda u: cosine - dense(u) / np.sqrt((u**2).sum(axis=1) + 1e-300)), pf
+
+
+def resonance():
+    """A narrow band near the centre, which g gives little hint of, and an ordinary tail."""
+    g = "min(4 - u1, 1e4 * abs(u2 - 1) - 1)"
+    return standard(2, g), either(Q(4), Q(1 - 1e-4) - Q(1 + 1e-4))
+
+
+def spread(dim):
+    pf = stats.studentized_range.sf(8, dim, np.inf)
+    return standard(dim, lambda u: 8 - np.ptp(u, axis=1)), pf
+
+
+def corner():
+    variables = {f"x{i}": stats.uniform() for i in range(6)}
+    return Problem(variables, " + ".join(variables) + " - 0.3"), 0.3**6 / 720
+
+
+def product_of_two():
+    pf = averaged(lambda t: 2 * Q(12 / abs(t)) if t else 0.0)
+    return standard(8, "12 - abs(u3 * u7)"), pf
+
+
+def checkerboard():
+    g = "max(4.5 - sqrt(u1**2 + u2**2), sin(3 * u1) * sin(3 * u2))"
+    return standard(2, g), stats.chi.sf(4.5, 2) / 2
+
+
+def hidden_pair(dim):
+    g = "where(min(u2, u3) > 2.6, -1, 4.2 - u1)"
+    return standard(dim, g), either(Q(4.2), Q(2.6) ** 2)
+
+
+def shell_or_plane(dim):
+    limit = stats.chi2.isf(2e-5, dim - 1)
+
+    def g(u):
+        return np.minimum(4.1 - u[:, 0], limit - (u[:, 1:] ** 2).sum(axis=1))
+
+    return standard(dim, g), either(Q(4.1), 2e-5)
+
+
+def lognormal_chain():
+    variables = {f"x{i}": stats.lognorm(0.5) for i in range(8)}
+    copula = math.log1p(0.3 * math.expm1(0.25)) / 0.25
+    pairs = [(f"x{i}", f"x{j}", 0.3) for i in range(8) for j in range(i)]
+    pf = Q(12 / (0.5 * math.sqrt(8 + 56 * copula)))
+    return Problem(variables, "exp(12) - " + " * ".join(variables), correlations=pairs), pf
+
+
 INVENTED = {
+    "planes-5-of-5": lambda: planes(5, 5, 1),
+    "planes-4-of-20": lambda: planes(20, 4, 2),
+    "planes-12-of-20": lambda: planes(20, 12, 3),
+    "planes-3-of-100": lambda: planes(100, 3, 4),
+    "mixed-units-3": lambda: mixed_units(3),
+    "mixed-units-40": lambda: mixed_units(40),
+    "cut-sets": cut_sets,
+    "random-walk": lambda: random_walk(20, 30),
+    "one-big-jump": one_big_jump,
+    "student-15": lambda: student(15),
+    "cone-8": lambda: cone(8),
+    "resonance": resonance,
+    "spread-6": lambda: spread(6),
+    "corner": corner,
+    "product-of-two": product_of_two,
+    "checkerboard": checkerboard,
+    "hidden-pair-3": lambda: hidden_pair(3),
+    "hidden-pair-30": lambda: hidden_pair(30),
+    "shell-or-plane-20": lambda: shell_or_plane(20),
+    "lognormal-chain": lognormal_chain,
     "hidden-cliff-2": lambda: hidden_cliff(2),
     "hidden-cliff-10": lambda: hidden_cliff(10),
     "hidden-cliff-100": lambda: hidden_cliff(100),
