@@ -88,10 +88,13 @@ def two_mass_loop(name: str, above: np.ndarray, below: np.ndarray) -> UncertainS
     )
 
 
+def multiplied(factors: list[list[float]]) -> np.ndarray:
+    return reduce(np.polymul, factors, np.ones(1))
+
+
 def two_mass(letter: str) -> UncertainSystem:
     gain, above, below = CONTROLLERS[letter]
-    numerator, denominator = (reduce(np.polymul, f, np.ones(1)) for f in (above, below))
-    return two_mass_loop(f"two-mass-{letter}", gain * numerator, denominator)
+    return two_mass_loop(f"two-mass-{letter}", gain * multiplied(above), multiplied(below))
 
 
 BUILT_IN: dict[str, Callable[[], UncertainSystem]] = {"missile": missile} | {

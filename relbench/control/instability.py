@@ -96,9 +96,10 @@ def declared_instability(system: UncertainSystem, method: Any, n: Any, seed: Any
     def reserve(y: np.ndarray) -> np.ndarray:
         return fast.reserve(nominal + y * np.where(y < 0, nominal - lower, upper - nominal))
 
-    bounded = np.isfinite(upper - lower).all()
-    if bounded and system.is_stable() and nearest_failure(reserve, nominal.size, np.inf, 1) is None:
-        return Estimate(0.0, 0.0, 0.0, message="no unstable system was found in their ranges")
+    if np.isfinite(upper - lower).all() and system.is_stable():
+        found = nearest_failure(reserve, nominal.size, np.inf, 1.0, costly=fast.pointwise)
+        if found is None:
+            return Estimate(0.0, 0.0, 0.0, message="no unstable system was found in their ranges")
     return estimate(fast.stability_problem(), method, n, seed)
 
 

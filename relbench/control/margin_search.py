@@ -12,6 +12,8 @@ LimitState = Callable[[np.ndarray], np.ndarray]
 _RAYS = 256  # of each random kind
 _POLISHED = 6  # rays from which a local search starts
 _SHORT = 1e-5
+_BEYOND = 1.2
+_SCREEN_BLOCK, _SCREEN_BLOCKS = 2048, 64
 _INSIDE = 1 - 1e-7  # of the radius found: the region that is then searched for a nearer failure
 
 
@@ -22,12 +24,15 @@ def corners(dim: int, most: int) -> np.ndarray:
     return np.random.default_rng(0).choice([-1.0, 1.0], (most, dim))
 
 
-def nearest_failure(g: LimitState, dim: int, norm: float, limit: float) -> np.ndarray | None:
+def nearest_failure(
+    g: LimitState, dim: int, norm: float, limit: float, *, costly: bool = False
+) -> np.ndarray | None:
     """The point with g <= 0 of least norm (2 or infinity), or None if there is none up to `limit`.
 
     g must be positive at the origin. Rays to the corners, edges and faces find the regions of
     failure, and local searches the nearest point of each. Differential evolution then minimises g
-    inside that distance, which finds thin regions that pass between the rays; whatever it finds
+    inside that distance, which finds thin regions that pass between the rays, and a dense screen
+    looks for those that g gives no hint of; it is sparse if g is `costly`. Whatever they find
     starts the search again. That is strong evidence, but no proof.
     """
     rays, best = _rays(dim, norm), None
@@ -36,6 +41,8 @@ def nearest_failure(g: LimitState, dim: int, norm: float, limit: float) -> np.nd
         starts = _first_failures(g, rays, radius, norm)
         if not len(starts):
             starts = _hidden_failures(g, dim, norm, radius, attempt)
+        if not len(starts):
+            starts = _screened_failures(g, dim, norm, radius, 1 if costly else _SCREEN_BLOCKS)
         if not len(starts):
             break
         found = [_polish(g, start, norm) for start in starts]
@@ -136,17 +143,34 @@ def _polish(g: LimitState, start: np.ndarray, norm: float) -> np.ndarray:
     return start
 
 
+def _placed(y: np.ndarray, norm: float, radius: float) -> np.ndarray:
+    """Points of a cube a little beyond [-1, 1], of which a share land on the region's surface."""
+    y = np.clip(y, -1, 1)
+    return radius * (y if norm != 2 else y / np.maximum(np.linalg.norm(y, axis=1)[:, None], 1))
+
+
+def _screened_failures(
+    g: LimitState, dim: int, norm: float, radius: float, blocks: int
+) -> np.ndarray:
+    """A failing point within `radius`, as one row, if a random one there fails."""
+    rng = np.random.default_rng(0)
+    for _ in range(blocks):
+        points = _placed(rng.uniform(-_BEYOND, _BEYOND, (_SCREEN_BLOCK, dim)), norm, radius)
+        failed = points[g(points) <= 0]
+        if len(failed):
+            break
+    return failed[:1]
+
+
 def _hidden_failures(g: LimitState, dim: int, norm: float, radius: float, seed: int) -> np.ndarray:
     """A failing point within `radius`, as one row, if minimising g there finds one."""
 
     def placed(y: np.ndarray) -> np.ndarray:
-        # Clipping puts a share of the population on the faces, edges and corners.
-        y = np.clip(y, -1, 1)
-        return radius * y / np.maximum(np.linalg.norm(y, norm, axis=1, keepdims=True), 1)
+        return _placed(y, norm, radius)
 
     found = optimize.differential_evolution(
         lambda y: g(placed(y.T)),
-        [(-1.2, 1.2)] * dim,
+        [(-_BEYOND, _BEYOND)] * dim,
         strategy="rand1bin",
         popsize=max(5, 64 // dim),
         maxiter=80,

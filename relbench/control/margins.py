@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,12 +57,13 @@ def stability_margin(system: Any, *, scaling: str = "uniform", shape: str = "own
     system, scaling = load_system(system), as_choice(scaling, "scaling", SCALINGS)
     spread = box_shape(system, shape)
     nominal, dim = system.nominal, len(system.names)
+    search = partial(nearest_failure, costly=system.pointwise)
 
     def named(values: np.ndarray) -> dict[str, float]:
         return dict(zip(system.names, values.tolist(), strict=True))
 
     def nearest(sides: np.ndarray, norm: float, limit: float) -> np.ndarray | None:
-        return nearest_failure(lambda y: system.reserve(nominal + sides * y), dim, norm, limit)
+        return search(lambda y: system.reserve(nominal + sides * y), dim, norm, limit)
 
     sides = np.abs(nominal)
     if not system.is_stable():
@@ -90,7 +92,7 @@ def stability_margin(system: Any, *, scaling: str = "uniform", shape: str = "own
             offset = sizes * known if offset is None else offset
         elif known is not None:
             wide = sizes * max(1.0, 1.5 * float(np.abs(known).max()))
-            u = nearest_failure(
+            u = search(
                 lambda u: system.reserve(nominal + wide * spread.offsets_standard(u)),
                 dim,
                 2,

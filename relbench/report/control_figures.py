@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from relbench.control.bands import Band
 from relbench.report.style import BLUE, GREY, INK, ORANGE, PALETTE, RED, label, new_figure
@@ -63,6 +62,10 @@ def _draw_band(axes: Any, band: Band, levels: Sequence[float], corners: bool) ->
     axes.set_ylabel(_AXES[band.quantity])
 
 
+def _percent(value: float, _position: object) -> str:
+    return f"{100 * value:.6g} %"
+
+
 def metrics_figure(table: pd.DataFrame) -> Figure:
     """Each metric's mean and variance over its nominal value, against the size of the box."""
     metrics = table.sort_values("scale", kind="stable").groupby("metric", sort=False)
@@ -77,7 +80,7 @@ def metrics_figure(table: pd.DataFrame) -> Figure:
                 marks = rows["scale"][partial], values[partial]
                 axes.plot(*marks, "x", color=RED, markersize=8, label="some systems have none")
                 axes.legend(loc="best")
-            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            axes.xaxis.set_major_formatter(_percent)
             axes.ticklabel_format(axis="y", useOffset=False)
         column[0].axhline(1, color=GREY, linewidth=0.8)
         column[0].set_title(f"{str(metric).replace('_', ' ')} (nominal {nominal:.4g})")
@@ -109,7 +112,7 @@ def instability_figure(table: pd.DataFrame, *, percent: bool = True) -> Figure:
     for axes in (logarithmic, linear):
         axes.set_xlabel("half-width of the box" if percent else "scale of the box")
     if percent:
-        linear.xaxis.set_major_formatter(PercentFormatter(1))
+        linear.xaxis.set_major_formatter(_percent)
     if len(systems):
         figure.legend(loc="outside lower center", ncols=min(len(systems), 4))
     return figure
