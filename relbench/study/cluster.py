@@ -4,19 +4,22 @@ Each of the cluster's threads drives one worker process of the kind that a local
 models need not share a GIL, and a crash or a hang is recorded just as it is at home.
 """
 
+import json
+import os
 import queue
 import threading
 import uuid
 from collections.abc import Hashable
 from contextlib import suppress
-from time import monotonic
+from pathlib import Path
+from time import monotonic, sleep
 from typing import Any
 
 from relbench.errors import InputError, RelbenchError
 from relbench.study.fingerprint import code_digest
 from relbench.study.processes import ProcessPool
 from relbench.study.shipping import pack
-from relbench.study.tasks import IDLE, Batch, Job, Loss, Task
+from relbench.study.tasks import IDLE, NO_WORKER, Batch, Job, Loss, Task
 
 CONNECT_SECONDS = 10
 _IDLE_SECONDS = 120  # after which a process is ended, in case its study's client has died
@@ -67,6 +70,20 @@ def _run_task(payload: bytes, setting: tuple, slot: Hashable, task: Task) -> Any
     return replies[0][1] if replies else None
 
 
+def _address_in(file: Path) -> str:
+    """A scheduler may be just starting. Dask itself would wait for its file for ever."""
+    deadline = monotonic() + CONNECT_SECONDS
+    while True:
+        try:
+            return json.loads(file.read_bytes())["address"]
+        except (KeyError, TypeError):
+            raise ValueError("this is not a scheduler's file") from None
+        except (OSError, ValueError):
+            if monotonic() > deadline:
+                raise
+        sleep(0.1)
+
+
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
@@ -74,9 +91,9 @@ def _connect(address: str) -> Any:
         raise InputError(
             "a scheduler needs Dask: install relbench with its extra, [dask]"
         ) from None
-    where = {"scheduler_file" if address.endswith(".json") else "address": address}
     try:
-        return Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
+        where = _address_in(Path(address)) if address.endswith(".json") else address
+        return Client(where, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
 
@@ -88,10 +105,10 @@ class ClusterPool:
 
     def __init__(self, jobs: list[Job], client: Any, timeout: float | None) -> None:
         self._payload = pack(jobs)
-        self._own_client = isinstance(client, str)
+        self._own_client = isinstance(client, str | os.PathLike)
         if not self._own_client and not hasattr(client, "submit"):
             raise InputError(f"client must be a Dask client or an address, not {client!r:.60}")
-        self._client = _connect(client) if self._own_client else client
+        self._client = _connect(str(client)) if self._own_client else client
         self._setting = (uuid.uuid4().hex, timeout, code_digest(*_PACKAGES))
         self._futures: dict[Hashable, Any] = {}
         self._finished: queue.SimpleQueue[Hashable] = queue.SimpleQueue()
@@ -108,7 +125,7 @@ class ClusterPool:
             except Exception as error:
                 raise _scheduler_lost(error) from error
             self._slots = [(host, i) for host, count in threads.items() for i in range(count)]
-        return self._slots or [(None, 0)]
+        return self._slots or [NO_WORKER]
 
     def submit(self, slot: Any, task: Task) -> None:
         try:

@@ -16,13 +16,14 @@ class Progress:
     def __init__(self, total: int, stored: int, *, shown: bool) -> None:
         self._total, self._stored, self._done = total, stored, stored
         self._shown, self._live = shown and sys.stderr is not None, is_watched()
+        self._waiting = False
         self._start = time.monotonic()
         self._due = self._start + (0 if self._live else 5)
         if stored:
             self._write(f"{stored:,} of {total:,} trials are already stored\n")
 
-    def update(self, remaining: int) -> None:
-        self._done = self._total - remaining
+    def update(self, remaining: int, *, waiting: bool = False) -> None:
+        self._done, self._waiting = self._total - remaining, waiting
         now = time.monotonic()
         if now >= self._due and remaining:
             self._due = now + (0.1 if self._live else max(5, (now - self._start) / 4))
@@ -37,7 +38,9 @@ class Progress:
         bar = ("#" * int(share * _WIDTH)).ljust(_WIDTH, "-")
         line = f"[{bar}] {int(100 * share):3}% {self._done:,}/{self._total:,} trials"
         line += f", {timedelta(seconds=round(elapsed))}"
-        if self._stored < self._done < self._total and elapsed > 3:
+        if self._waiting:
+            line += ", waiting for a worker"
+        elif self._stored < self._done < self._total and elapsed > 3:
             left = elapsed * (self._total - self._done) / (self._done - self._stored)
             line += f", {timedelta(seconds=round(left))} left"
         self._write(f"\r{line:79}{end}" if self._live else line + end)

@@ -22,7 +22,7 @@ from relbench.study.results import Results, read_results
 from relbench.study.resuming import cell_name, register
 from relbench.study.schedule import Schedule
 from relbench.study.shards import Shard, read_shard
-from relbench.study.tasks import Batch, Job, Pool
+from relbench.study.tasks import NO_WORKER, Batch, Job, Pool
 from relbench.study.trials import InlinePool
 
 MAX_WORKERS = 1024
@@ -125,6 +125,8 @@ def _complete(study: Study, cells: list[Cell], stored: store.Store, how: Executi
     with ExitStack() as stack:
         bar = Progress(total, total - schedule.remaining, shown=how.progress)
         if schedule.remaining:
+            for cell in planned:  # now, and not after hours of adding to a damaged store
+                stored.check(cell)
             stack.enter_context(_libraries().limit(limits=1))
             pool = _pool([cell.job for cell in cells], study.timeout, how)
             stack.enter_context(closing(pool))
@@ -133,7 +135,7 @@ def _complete(study: Study, cells: list[Cell], stored: store.Store, how: Executi
 
             def keep_and_show(batches: list[tuple[int, Batch]]) -> None:
                 keep(batches)
-                bar.update(schedule.remaining)
+                bar.update(schedule.remaining, waiting=pool.slots() == [NO_WORKER])
 
             schedule.run(pool, keep_and_show)
     return read_results(stored, planned)

@@ -46,10 +46,10 @@ CELL_COLUMNS = {
 ROW_COLUMNS = "trial, pf, low, high, evaluations, setup_evaluations, seconds, status, message"
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL, seal INTEGER);
 CREATE TABLE cells (
     id INTEGER PRIMARY KEY, {", ".join(f'"{name}" {kind}' for name, kind in CELL_COLUMNS.items())},
-    checksum INTEGER NOT NULL DEFAULT 0, UNIQUE ("case", method, n)
+    seal INTEGER, checksum INTEGER NOT NULL DEFAULT 0, UNIQUE ("case", method, n)
 );
 CREATE TABLE trials (
     cell INTEGER REFERENCES cells, trial INTEGER, pf REAL, low REAL, high REAL,
@@ -60,6 +60,7 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+_SEALED = [name for name in CELL_COLUMNS if name != "setup_seconds"]
 _MODULUS = 2**62
 _CHUNK = 20_000
 
@@ -78,6 +79,11 @@ def checksum(numbers: np.ndarray, statuses: Sequence[str]) -> int:
         mixed = (mixed ^ line) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(32)
     return int(mixed.sum()) % _MODULUS
+
+
+def _seal(*values: object) -> int:
+    """The checksum of one row of meta or of cells."""
+    return zlib.crc32(json.dumps(values, default=repr).encode())
 
 
 def damaged(path: object, cause: object) -> StoreError:
@@ -102,6 +108,8 @@ def _explained(path: object) -> Iterator[None]:
         if name.startswith(("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_PERM")):
             raise StoreError(f"cannot use {path} ({error}); check its permissions") from error
         raise damaged(path, error) from error
+    except UnicodeDecodeError as error:
+        raise damaged(path, "its schema is unreadable") from error
 
 
 @contextmanager
@@ -187,17 +195,15 @@ class Store:
             yield
 
     def meta(self) -> dict[str, Any]:
-        return {key: self._json(value) for key, value in self._execute("SELECT * FROM meta")}
-
-    def _json(self, text: str) -> Any:
-        try:
-            return json.loads(text)
-        except (TypeError, ValueError) as error:
-            raise damaged(self.path, error) from error
+        rows = self._execute("SELECT key, value, seal FROM meta").fetchall()
+        if any(seal != _seal(key, value) for key, value, seal in rows):
+            raise damaged(self.path, "its settings do not match their checksum")
+        return {key: json.loads(value) for key, value, _ in rows}
 
     def set_meta(self, values: Mapping[str, Any]) -> None:
         pairs = [(key, json.dumps(value)) for key, value in values.items()]
-        self._connection.executemany("REPLACE INTO meta VALUES (?, ?)", pairs)
+        rows = [(*pair, _seal(*pair)) for pair in pairs]
+        self._connection.executemany("REPLACE INTO meta VALUES (?, ?, ?)", rows)
 
     def cells(self) -> list[dict[str, Any]]:
         """Each cell's columns, its `id`, and how many trials are `stored`."""
@@ -206,11 +212,13 @@ class Store:
             " FROM cells ORDER BY position, id"
         )
         names = [column[0] for column in cursor.description]
-        if missing := CELL_COLUMNS.keys() - names:
+        if missing := {*CELL_COLUMNS, "seal"} - {*names}:
             raise damaged(self.path, f"no column {min(missing)}")
         cells = [dict(zip(names, row, strict=True)) for row in cursor]
         for cell in cells:
-            cell["tags"] = tuple(self._json(cell["tags"]))
+            if cell["seal"] != _seal(*map(cell.get, _SEALED)):
+                raise damaged(self.path, "a cell does not match its checksum")
+            cell["tags"] = tuple(json.loads(cell["tags"]))
             cell["deterministic"] = bool(cell["deterministic"])
             for name in ("reference", "reference_se", "setup_seconds"):
                 cell[name] = math.nan if cell[name] is None else cell[name]
@@ -230,7 +238,14 @@ class Store:
             values,
         )
         query = 'SELECT id FROM cells WHERE "case" = ? AND method = ? AND n = ?'
-        return self._value(query, cell["case"], cell["method"], cell["n"])
+        return self._reseal(self._value(query, cell["case"], cell["method"], cell["n"]))
+
+    def _reseal(self, cell: int) -> int:
+        """From the values as SQLite gives them back, which is not always as they went in."""
+        names = ", ".join(f'"{name}"' for name in _SEALED)
+        row = self._execute(f"SELECT {names} FROM cells WHERE id = ?", (cell,)).fetchone()
+        self._execute("UPDATE cells SET seal = ? WHERE id = ?", (_seal(*row), cell))
+        return cell
 
     def _stored(self, name: str, value: Any) -> Any:
         """Paths start from the store's folder, so that a project can move with its results."""
@@ -257,6 +272,7 @@ class Store:
             self._execute("DELETE FROM trials WHERE cell = ?", (cell,))
             query = "UPDATE cells SET skipped = ?, checksum = 0 WHERE id = ?"
             self._execute(query, (storable(batch.skipped), cell))
+            self._reseal(cell)
             return
         query = "UPDATE cells SET setup_seconds = ? WHERE id = ? AND setup_seconds IS NULL"
         self._execute(query, (batch.setup_seconds, cell))
@@ -286,6 +302,10 @@ class Store:
         query = f"SELECT {ROW_COLUMNS} FROM trials WHERE cell = ? AND trial = ?"
         found = self._execute(query, (cell, trial)).fetchone()
         return dict(zip(ROW_COLUMNS.split(", "), found, strict=True)) if found else {}
+
+    def check(self, cell: int) -> None:
+        for _ in self.chunks(cell):
+            pass
 
     def chunks(self, cell: int) -> Iterator[tuple[list[Row], np.ndarray]]:
         """A cell's rows in order, with their numbers as `columns` gives them, and checked."""

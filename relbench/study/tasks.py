@@ -9,6 +9,9 @@ Row = tuple[int, float, float, float, float, int, float, str, str]
 #: In place of a trial's number: a worker is setting up a cell, or is between tasks.
 SETTING_UP, IDLE = -1, -2
 
+#: The one slot of a cluster that has no worker yet.
+NO_WORKER = (None, 0)
+
 
 class Job(NamedTuple):
     """All that a worker needs of one cell. It holds no reference value."""

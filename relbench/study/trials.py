@@ -46,7 +46,8 @@ def invalid(estimate: Estimate, is_probability: bool) -> str:
 
 
 def _text(message: object) -> str:
-    return storable(str(message)[:_LONGEST_MESSAGE])
+    text = str(message)[:_LONGEST_MESSAGE]
+    return text if text.isascii() else storable(text)
 
 
 class Bench:

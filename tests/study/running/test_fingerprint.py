@@ -17,7 +17,9 @@ R, S = distribution("lognormal", mean=300, std=30), distribution("normal", mean=
 
 def of_problem(variables=None, limit_states="R - k * S**2", **options):
     options = {"constants": {"k": 1}, **options}
-    return case_fingerprint(Case("c", Problem(variables or {"R": R, "S": S}, limit_states, **options)))
+    return case_fingerprint(
+        Case("c", Problem(variables or {"R": R, "S": S}, limit_states, **options))
+    )
 
 
 def histogram(*counts):
@@ -72,10 +74,12 @@ def described(tmp_path, monkeypatch):
 
 def test_a_functions_fingerprint_is_the_same_in_every_release_and_python(tmp_path):
     # Committed baselines hold these digests: a change here breaks users' CI.
-    (tmp_path / "m.py").write_text("import numpy as np\nC = 2.5\ng = lambda R, S: np.log(R / S) - C")
+    (tmp_path / "m.py").write_text(
+        "import numpy as np\nC = 2.5\ng = lambda R, S: np.log(R / S) - C"
+    )
     function = load_function("m.py:g", tmp_path)
     assert of_problem() == "511661a3becc2d8b"
-    assert of_problem(limit_states=function) == "PIN2"
+    assert of_problem(limit_states=function) == "51247589fd3bcf95"
 
 
 def test_layout_comments_paths_and_unused_code_do_not_count(described):
@@ -110,7 +114,7 @@ def test_layout_comments_paths_and_unused_code_do_not_count(described):
         "import pandas as pd\nT = pd.DataFrame({'a': [@]})\ndef g(x): return x - T.a[0]",
         "class M:\n    k = @\n    def __call__(self, x): return x - self.k\ng = M()",
         "class M:\n    def run(self, x): return x - self.k\nm = M()\nm.k = @\ng = m.run",
-        "class B:\n    def k(self): return @\nclass M(B):\n    def run(s): return s.k()\ng = M().run",
+        "class B:\n    def k(s): return @\nclass M(B):\n    def f(s): return s.k()\ng = M().f",
         "def g(x): return x - g.k\ng.k = @",
         "exec('def g(x): return x - @')",
     ],
