@@ -85,7 +85,9 @@ def rank_fits(values: np.ndarray) -> list[Fit]:
         return []
     ranks = np.unique(np.linspace(0, count - 1, min(count, _RANKING_POINTS)).round().astype(int))
     ordered, empirical = np.sort(values)[ranks], (ranks + 0.5) / count
-    positive = ordered[0] > 0 and _COV_RANGE[0] < std / mean < _COV_RANGE[1]
+    # One stray point in a thousand should not rule out the families that start at 0.
+    positive = min(mean, ordered[len(ordered) // 1000]) > 0
+    positive = positive and _COV_RANGE[0] < std / mean < _COV_RANGE[1]
     fits = []
     for family in _FAMILIES:
         if positive or family not in _POSITIVE:
