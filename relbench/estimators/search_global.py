@@ -14,6 +14,7 @@ from relbench.model.problem import Problem
 _LAST_SHELL = 12.0
 _MOST_POINTS = 32  # in one region; more than this suggests a ring or a sphere
 _MOST_CREEPS = 6
+_MANY_POINTS = 6
 _MOST_STRAYS = 48
 _AXIS_NUMBERS = 1 << 20  # a cap on memory, which lets every axis be probed up to 1024 variables
 _APART = math.cos(math.radians(20))
@@ -164,6 +165,15 @@ class Search:
             left = left[_unit(left) @ _unit(left[0]) < _APART]
         self._strays.append(hits[~self.explained(region, hits)][:_MOST_STRAYS])
 
+    def audit(self, region: int, hits: np.ndarray, starts: int) -> None:
+        """Where points are many, search from hits that they explain, which should give no more."""
+        known = self.points.get(region, [])
+        if len(known) >= _MANY_POINTS and not self.exhausted:
+            before = len(known)
+            for hit in hits[self.explained(region, hits)][::-1][: starts // 2]:
+                self.follow(region, hit, inside=True)
+            self.exhausted = any(point.distance < self.distance + 1 for point in known[before:])
+
     def strays(self) -> np.ndarray:
         """Boundary points that no tangent region holds: where it curls round the origin."""
         hits = np.vstack([np.empty((0, self.landscape.dim)), *self._strays])
@@ -226,6 +236,7 @@ def search_all(landscape: Landscape, starts: int) -> Search:
         for region in regions:
             depth = depths[:, region]
             search.follow_hits(region, probes[depth <= 0], starts)
+            search.audit(region, probes[depth <= 0], starts)
             for misses in _promising(search, region, probes, depth):
                 _follow_misses(search, region, misses, starts // 3)
     landscape.check_nans(reach(search.distance))

@@ -103,3 +103,11 @@ def test_importance_sampling_is_unbiased_and_covers(problem, exact):
     assert abs(errors.mean()) < 4 * stats.sem(errors)
     covered = np.mean([run.low <= exact <= run.high for run in runs])
     assert covered > 0.95 - 4 * math.sqrt(0.95 * 0.05 / trials)
+
+
+@pytest.mark.parametrize("dim", [10, 20, 30, 60])
+def test_many_overlapping_regions_are_all_found_or_admitted(dim):
+    """A random amplitude times the largest of some noise: two design points for each term."""
+    problem = standard(dim, lambda u: 12 - np.exp(0.4 * u[:, 0]) * abs(u[:, 1:]).max(axis=1))
+    found = design_points(problem)
+    assert (len(found.points) == 2 * (dim - 1)) == (found.status == "ok")
