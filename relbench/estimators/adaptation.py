@@ -88,6 +88,7 @@ def sampler(mixture: Mixture, guess: float) -> Tallied:
 
     Its sums are of w, w^2 and w^4, with the weights w in units of `guess`.
     """
+    guess = max(guess, 1e-60)  # a wild guess must not make w^4 overflow
 
     def tally(problem: Problem, n: int, stream: Stream) -> np.ndarray:
         sums = np.zeros(3)

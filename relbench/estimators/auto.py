@@ -29,6 +29,7 @@ from relbench.model.problem import Problem
 _COMMON = 0.02  # from this P_F up, counting failures is as good as anything
 _GLANCE = 400  # evaluations that decide whether to search for design points
 _FEWEST = 500  # evaluations that can be split among methods
+_FEWEST_FOR_RAYS = 4000  # with fewer evaluations left, rays seldom settle anything
 _RADIAL_DIM = 10  # up to here, directional sampling is worth asking
 
 # Shares of the budget. About a fifth is left for whichever method the results then call for.
@@ -96,6 +97,8 @@ class _Trial:
         if problem.dim <= _RADIAL_DIM:
             others["directional"] = lambda *trial: directional.prepare(problem)(*trial), 0.7
         if found.points and not (found.origin_fails or found.bulk_crosses):
+            if self.left < _FEWEST_FOR_RAYS:
+                others.clear()
             others["importance"] = importance.around(*importance.mixture(found)), 0.5
         opinions = {}
         for name, (run, share) in others.items():

@@ -71,10 +71,15 @@ def _sample(
 
 
 def _mean_mass(sums: list[float], first: int, slack: float) -> Estimate:
-    """Rays can all agree, so the interval also allows `slack` for the search's own limits."""
+    """Rays can all agree, so the interval also allows `slack` for the search's own limits.
+
+    The masses are skewed, and a sample that lacks the rare heavy ones is both low and too sure of
+    itself. So the upper end makes room for two more rays like the heaviest.
+    """
     total, squares, fourths = sums[first : first + 3]
     mean = weighted_estimate(total, squares, int(sums[rk.RAYS]), fourths=fourths)
-    return mean.updated(low=max(mean.low - slack, 0.0), high=min(mean.high + slack, 1.0))
+    high = mean.high + slack + 2 * fourths**0.25 / sums[rk.RAYS]
+    return mean.updated(low=max(mean.low - slack, 0.0), high=min(high, 1.0))
 
 
 def _conclude(sums: list[float], tail: float, far: float, step: float) -> Estimate:
@@ -93,7 +98,7 @@ def _conclude(sums: list[float], tail: float, far: float, step: float) -> Estima
         status = "unsure" if mirrored else "no-failures"
         return Estimate(float(mirrored), status=status, message=message, details=details)
     estimate = _mean_mass(sums, side, sums[side] / rays * rk.TOLERANCE * far / 2 + tail)
-    if not sums[rk.CROWDED] / rays <= (estimate.high - estimate.low) / 8:
+    if not sums[rk.CROWDED] / rays <= (estimate.high - estimate.low) / 40:
         estimate = _mean_mass(sums, rk.GRID + side, tail).noting(
             f"g changes sign faster than steps of {step:g} can follow, so roots were not used; "
             "a smaller step may be more precise"
