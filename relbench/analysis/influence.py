@@ -59,7 +59,7 @@ def influence(inputs: np.ndarray, names: Sequence[str], response: np.ndarray) ->
     )
     correlations = _standardised(stats.rankdata(y)) @ _standardised(ranks) / count
     rows = {name: Importance(name, 0.0, 0.0, math.nan) for name in names}
-    for j, name in enumerate(names[column] for column in varying):
+    for j, name in enumerate(names[column] for column in varying.tolist()):
         alone = max(_regress(x[:, [j]], ranks[:, [j]], y, each)[0] for _, each in _models(1, count))
         rows[name] = Importance(name, float(totals[j]), alone, float(correlations[j]))
     ordered = sorted(rows.values(), key=lambda r: (-round(np.nan_to_num(r.total), 4), -r.alone))

@@ -87,8 +87,8 @@ def moments(
         first = exact = second = cut = complete(
             taylor.first_order(expansion, 0 * mean, correlation)
         )
-        used = zip(problem.variables.values(), expansion.slope.any(axis=0), strict=True)
-        normal = all(taylor.is_normal(variable) for variable, matters in used if matters)
+        used = zip(problem.variables.values(), expansion.slope.T, strict=True)
+        normal = all(taylor.is_normal(variable) for variable, slopes in used if slopes.any())
     else:
         expansion = _expand(model, point, std)
         first = complete(taylor.first_order(expansion, offset, correlation))
@@ -175,12 +175,13 @@ def _sample(
 ) -> tuple[Moments, list[Measured], list[Measured], np.ndarray]:
     outputs = len(model.names)
     sums: dict[str, list[Any]] = {"mean": [], "variance": []}
-    kept, centre = np.empty((0, outputs)), None
+    kept, centre = np.empty((0, outputs)), np.zeros(outputs)
     total, products = np.zeros(outputs), np.zeros((outputs, outputs))
     for _, values in model.sample(n, stream):
+        if not len(kept):
+            centre = values.mean(axis=0)
         if len(kept) < _KEPT_POINTS:
             kept = np.vstack([kept, values[: _KEPT_POINTS - len(kept)]])
-        centre = values.mean(axis=0) if centre is None else centre
         centred = values - centre
         total += centred.sum(axis=0)
         products += centred.T @ centred

@@ -171,7 +171,8 @@ def _probability(entry: Mapping[str, Any], seed: int, base: Path | None) -> Meas
         failures = parse_count(entry["failures"], "failures", 0)
         if failures > (trials := parse_count(entry["trials"], "trials")):
             raise InputError(f"there are more failures, {failures:,}, than trials, {trials:,}")
-        return Measured(failures / trials, *map(float, clopper_pearson(failures, trials)))
+        low, high = clopper_pearson(failures, trials)
+        return Measured(failures / trials, low, high)
     found = entry.get("probability")
     if form == "case":
         case = entry["case"]

@@ -150,7 +150,8 @@ class SampledDesign:
         lower, upper, sizes = self.space.lower, self.space.upper, self._sizes(start.x)
         money = float(np.linalg.norm(self._cost_slope(start.x) * sizes)) or abs(start.cost) or 1.0
         loss = float(np.linalg.norm(self.slope(start.x) * sizes)) or abs(start.superquantile) or 1.0
-        seen = [start]
+        # Its first step is long, so the feasible design next to the start is kept in hand.
+        seen = [start, self._project(start.x, 1e-9)]
 
         def design(y: np.ndarray) -> np.ndarray:
             return np.clip(start.x + np.nan_to_num(y) * sizes, lower, upper)

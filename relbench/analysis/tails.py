@@ -155,7 +155,7 @@ def _solve(losses: np.ndarray, weights: np.ndarray, count: int, alpha: float | N
     reach = max(
         abs(_buffer(losses + s, weights, count).value - batch.value) for s in (-shift, shift)
     )
-    return _Batch(**vars(batch) | {"variance": (reach / Z95) ** 2})
+    return replace(batch, variance=(reach / Z95) ** 2)
 
 
 def _buffer(losses: np.ndarray, weights: np.ndarray, count: int) -> _Batch:

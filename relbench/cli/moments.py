@@ -34,7 +34,7 @@ def command(
     result = moments(case, n=parse_count(n, "n"), **options)
     density = None if density_at is None else _density(result, density_at)
     if json:
-        fields = shared.shown_fields(result) | {"density": density}
+        fields: dict[str, Any] = shared.shown_fields(result) | {"density": density}
         for kind in _KINDS:
             fields[kind] = fields[kind] and vars(fields[kind]) | {"std": fields[kind].std}
         print_json(fields)

@@ -61,7 +61,9 @@ def _linear(seed: int) -> Part:
                 standard_error=variance.standard_error,
             ),
             compared("covariance of Y1 and Y2", None, result.exact.covariance[0, 1], 4.3125),
-            compared("joint density at (12, 17)", None, result.exact.density([12, 17]), density),
+            compared(
+                "joint density at (12, 17)", None, float(result.exact.density([12, 17])), density
+            ),
             Finding(
                 "shape of A, for n = 3 inputs and m = 1 output",
                 "3 x 1",
