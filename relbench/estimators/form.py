@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from relbench.estimators.design_points import STARTS, DesignPoints, design_points
-from relbench.estimators.importance import from_design_points
+from relbench.estimators.importance import around, mixture
 from relbench.estimators.intervals import complement
 from relbench.estimators.method import Method, Run
 from relbench.estimators.plane_shares import variance_shares
@@ -17,7 +17,8 @@ from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
 
 _CHECK_POINTS = 400
-_CHECK_FACTOR = 1.5  # outside the check's interval
+_SURE = 1 - 1e-14
+_GROSS, _CLEAR = 2.0, 1.5  # factors from the check's estimate, and from its interval
 
 
 def _ends_early(problem: Problem, found: DesignPoints) -> bool:
@@ -54,17 +55,29 @@ def first_order(problem: Problem, found: DesignPoints) -> Estimate:
     return estimate
 
 
+def _contradicts(check: Estimate, probability: float) -> bool:
+    """Whether a few samples put a probability far out, or were too erratic to confirm it."""
+    near = check.pf / _GROSS <= probability <= check.pf * _GROSS
+    return not (near and check.low / _CLEAR <= probability <= check.high * _CLEAR)
+
+
 def _spot_checked(problem: Problem, found: DesignPoints, estimate: Estimate) -> Estimate:
-    """Warn if a few fixed importance samples show the planes to be far out."""
-    check = from_design_points(found)(problem, _CHECK_POINTS, Stream(cell_key("form")))
+    """Warn if a few fixed importance samples do not bear the approximation out."""
+    run = around(*mixture(found), found.origin_fails)
+    check = run(problem, _CHECK_POINTS, Stream(cell_key("form")))
     beyond = complement(check) if found.origin_fails else check
-    if beyond.low / _CHECK_FACTOR <= found.probability <= beyond.high * _CHECK_FACTOR:
+    # Taking the complement twice rounds a probability below 1e-15 away.
+    if not _contradicts(beyond, found.probability) or min(check.pf, estimate.pf) > _SURE:
         return estimate
     return estimate.noting(
-        f"the limit state is strongly curved: {_CHECK_POINTS} samples put P_F near "
-        f"{check.pf:.2g}; use a sampling method",
+        f"{_CHECK_POINTS} samples put P_F near {check.pf:.{_digits(check.pf)}g}, so the limit state "
+        "may be strongly curved; use a sampling method",
         "unsure",
     )
+
+
+def _digits(pf: float) -> int:
+    return 2 + (int(-math.log10(1 - pf)) if 0.9 < pf < 1 else 0)
 
 
 def checked_first_order(problem: Problem, found: DesignPoints, starts: int) -> Estimate:

@@ -4,9 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
+from scipy import optimize
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri, ndtri_exp
 
 _NODES = 1 << 14
+_FEW = 3  # planes, up to which lines are the more accurate
 
 
 @lru_cache(maxsize=8)
@@ -23,11 +25,46 @@ def _rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
     return ndtri(qmc.Sobol(dim, rng=0).random(_NODES) + 2.0**-31), np.full(_NODES, 1 / _NODES)
 
 
-def intersection_probability(normals: np.ndarray, offsets: np.ndarray, axis: np.ndarray) -> float:
-    """P[normals @ u >= offsets], for unit normals and a unit `axis` that points into the region.
+def hazard(t: ArrayLike) -> np.ndarray:
+    """phi(t) / Phi(-t): the mean of a standard normal beyond t."""
+    return np.sqrt(2 / np.pi) / erfcx(np.divide(t, np.sqrt(2)))
 
-    Each line along the axis crosses the region in an interval, whose probability is exact. The
-    lines are summed by quadrature across the few other directions that the normals span.
+
+def intersection_probability(normals: np.ndarray, offsets: np.ndarray, axis: np.ndarray) -> float:
+    """P[normals @ u >= offsets], for unit normals and a unit `axis` that points into the region."""
+    if _FEW < len(normals) <= normals.shape[1]:
+        order = np.argsort(-offsets)
+        triangle = np.linalg.qr(normals[order].T, mode="r")
+        pivots = np.diag(triangle)
+        if np.abs(pivots).min() > 0.02:
+            factor = triangle.T * np.sign(pivots) / np.abs(pivots)[:, None]
+            return _plane_by_plane(factor, offsets[order] / np.abs(pivots))
+    return _along_lines(normals, offsets, axis)
+
+
+def _plane_by_plane(factor: np.ndarray, bounds: np.ndarray) -> float:
+    """P[factor @ z >= bounds], for a unit lower triangle: each z is drawn beyond its own bound.
+
+    This is Genz's separation of variables, with Botev's (2017) shifts to keep the weights even.
+    Any shifts give the right mean.
+    """
+    coupling = factor @ factor.T - np.eye(len(bounds))
+    solved = optimize.root(lambda h: hazard(bounds - coupling @ h) - h, np.ones(len(bounds)))
+    shifts = factor.T @ solved.x - solved.x if solved.success else np.zeros(len(bounds))
+    z = log_ndtr(_rule(len(bounds))[0].T)  # logarithms of uniforms, until each row's turn
+    logs = np.zeros(_NODES)
+    for k, shift in enumerate(shifts):
+        beyond = log_ndtr(factor[k, :k] @ z[:k] + shift - bounds[k])
+        z[k] = shift - ndtri_exp(z[k] + beyond)
+        logs += beyond + shift * (shift / 2 - z[k])
+    return min(float(np.exp(logs).mean()), 1.0)
+
+
+def _along_lines(normals: np.ndarray, offsets: np.ndarray, axis: np.ndarray) -> float:
+    """Each line along the axis crosses the region in an interval, whose probability is exact.
+
+    The lines are summed by quadrature across the other directions that the normals span. Few of
+    them meet a region that is narrow in many directions.
     """
     along = normals @ axis
     left, sizes, _ = np.linalg.svd(normals - np.outer(along, axis), full_matrices=False)
@@ -49,7 +86,7 @@ def union_probability(alphas: ArrayLike, betas: ArrayLike) -> float:
     total = 0.0
     for i in range(len(order)):
         signs = np.append(-np.ones(i), 1.0)
-        total += intersection_probability(
+        total += _along_lines(
             signs[:, None] * normals[: i + 1], signs * offsets[: i + 1], normals[i]
         )
     return min(total, 1.0)

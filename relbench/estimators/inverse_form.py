@@ -1,7 +1,7 @@
 """Inverse FORM: the level of g that is reached with a given probability."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,9 @@ import numpy as np
 from scipy import optimize, special
 
 from relbench.errors import InputError
+from relbench.estimators.design_points import STARTS, design_points
 from relbench.estimators.differences import Function, value_and_gradient
+from relbench.estimators.form import checked_first_order
 from relbench.model.catalogue import load_case
 
 if TYPE_CHECKING:
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 LARGEST_BETA = 37.0  # beyond it the probability underflows
 _STARTS = 4
+_RESTARTS = 3
+_TOLERATED = 0.1  # of the probability, from other regions
 _ANGLE = 1e-4  # between the point and the gradient; the level's error goes with its square
 
 
@@ -68,15 +72,50 @@ def inverse_form(
 
     `start`, an earlier result or a point in standard normal space, makes the search local and
     cheap: it follows that point's failure region and looks for no other. The status is "unsure"
-    where g is flat or turns back inside the sphere, or where a second region matters.
+    where g is flat or turns back inside the sphere, or where a second region matters. Without
+    `start`, FORM is run at the level found, and its warnings carry over.
     """
     problem = load_case(case).problem.fork()
     beta = _target(pf, beta)
     before = problem.evaluations
     found = extreme_on_sphere(problem.g, problem.dim, beta, _start(start, beta, problem.dim))
+    if start is None and found.status == "ok":
+        found = _confirmed(problem, found, beta)
     x = dict(zip(problem.names, problem.to_physical(found.u[None])[0].tolist(), strict=True))
     evaluations = problem.evaluations - before
     return InversePoint(found.level, beta, found.u, x, evaluations, found.status, found.message)
+
+
+def _confirmed(problem: "Problem", found: Extreme, beta: float) -> Extreme:
+    """Run FORM at the level. It finds regions that the sphere's few starts miss, and curvature."""
+    for _ in range(_RESTARTS):
+        shifted = _shifted(problem, found.level)
+        forward = design_points(shifted)
+        if not forward.points or abs(forward.points[0].beta) > 0.99 * abs(beta):
+            break
+        again = extreme_on_sphere(problem.g, problem.dim, beta, forward.points[0].u)
+        if not (found.level - again.level) * beta > 0:
+            break
+        found = again
+        if found.status != "ok":
+            return found
+    estimate = checked_first_order(shifted, forward, STARTS)
+    if not abs(forward.probability / special.ndtr(-abs(beta)) - 1) <= _TOLERATED:
+        others = f"with every region counted, FORM gives {estimate.pf:.3g}"
+        estimate = estimate.noting(others, "unsure")
+    if estimate.status == "ok":
+        return found
+    return replace(found, status="unsure", message=f"at this level, {estimate.message}")
+
+
+def _shifted(problem: "Problem", level: float) -> "Problem":
+    """The system's g - level. Its evaluations count on `problem`."""
+    combine = np.min if problem.system == "series" else np.max
+
+    def margin(physical_points: np.ndarray) -> np.ndarray:
+        return combine(problem.probe(physical_points, physical=True), axis=1) - level
+
+    return problem.fork().with_limit_states(margin)
 
 
 def _target(pf: float | None, beta: float | None) -> float:
@@ -122,7 +161,7 @@ def extreme_on_sphere(
     if status == "ok" and not best.slope > 0:
         status = "unsure"
         message = "g is flat at the point, or more extreme nearer the origin: it may be bounded"
-    elif status == "ok" and (share := _other_regions(best, others, radius)) > 0.1:
+    elif status == "ok" and (share := _other_regions(best, others, radius)) > _TOLERATED:
         status = "unsure"
         message = f"another region reaches this level too, adding {share:.0%} to its probability"
     return Extreme(sign * best.level, best.u, best.slope, status, message)

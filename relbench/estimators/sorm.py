@@ -7,15 +7,17 @@ faults are tested for.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import integrate, linalg, optimize, special
 
 from relbench.errors import NotApplicableError, unknown_name
-from relbench.estimators.design_points import STARTS, DesignPoint, design_points
+from relbench.estimators.design_points import STARTS, DesignPoint, DesignPoints, design_points
 from relbench.estimators.differences import Function, hessian, value_and_gradient
 from relbench.estimators.form import checked_first_order, first_order
+from relbench.estimators.half_spaces import hazard
 from relbench.estimators.method import Method, Run
 from relbench.estimators.result import Estimate
 from relbench.model.problem import Problem
@@ -32,8 +34,8 @@ def correction(formula: str, beta: float, curvatures: np.ndarray) -> float:
     Breitung (1984): prod (1 + beta k)^(-1/2). Hohenbichler and Rackwitz (1988) put
     phi(beta) / Phi(-beta) in place of beta. Tvedt (1983) adds two terms to Breitung's.
     """
-    hazard = _hazard(beta)
-    largest = {"breitung": beta, "hohenbichler": hazard, "tvedt": beta + 1}[formula]
+    beyond = float(hazard(beta))
+    largest = {"breitung": beta, "hohenbichler": beyond, "tvedt": beta + 1}[formula]
     if not (1 + largest * curvatures > 0).all():
         return math.nan
 
@@ -45,7 +47,7 @@ def correction(formula: str, beta: float, curvatures: np.ndarray) -> float:
     else:
         first = product(beta)
         extra = first - product(beta + 1) + (beta + 1) * (first - product(beta + 1j))
-        result = first + (beta - hazard) * extra
+        result = first + (beta - beyond) * extra
     return result if 0 < result * special.ndtr(-beta) < 1 else math.nan
 
 
@@ -64,10 +66,6 @@ def paraboloid_correction(beta: float, curvatures: np.ndarray) -> float:
     return float(area / math.pi * np.exp(peak - special.log_ndtr(-beta)))
 
 
-def _hazard(beta: float) -> float:
-    return math.sqrt(2 / math.pi) / float(special.erfcx(beta / math.sqrt(2)))
-
-
 @dataclass(frozen=True)
 class _Fit:
     """One design point's factor on its first-order probability, and any reason to doubt it."""
@@ -84,7 +82,9 @@ def far_side(problem: Problem, name: str, origin_fails: bool) -> Function:
 
 
 def _fit_corner(problem: Problem, point: DesignPoint) -> _Fit:
-    for name in point.limit_state.split(" & "):
+    for name in problem.limit_states:
+        if f" & {name} & " not in f" & {point.limit_state} & ":
+            continue
         g = far_side(problem, name, False)
         slope = np.linalg.norm(value_and_gradient(g, point.u)[1])
         if not np.abs(hessian(g, point.u, np.eye(problem.dim))).max() <= 1e-3 * slope:
@@ -92,7 +92,8 @@ def _fit_corner(problem: Problem, point: DesignPoint) -> _Fit:
     return _Fit(1.0)
 
 
-def _fit(problem: Problem, point: DesignPoint, origin_fails: bool, formula: str) -> _Fit:
+def _fit(problem: Problem, found: DesignPoints, point: DesignPoint, formula: str) -> _Fit:
+    origin_fails = found.origin_fails
     if not point.smooth:
         return _Fit(1.0)  # which `first_order` warns of
     if point.limit_state not in problem.limit_states:
@@ -119,22 +120,33 @@ def _fit(problem: Problem, point: DesignPoint, origin_fails: bool, formula: str)
     if not abs(ratio - 1) <= _TOLERATED:
         doubt = f"{formula.title()}'s formula gives {ratio:.3g} times its paraboloid's probability"
         return _Fit(factor, listed, doubt)
-    if not abs(misfit(g, beta, outward, curvatures, axes.T @ tangents) - 1) <= _TOLERATED:
+    others = [other.u for other in found.points if other is not point]
+    if not abs(misfit(g, beta, outward, curvatures, axes.T @ tangents, others) - 1) <= _TOLERATED:
         return _Fit(factor, listed, "the limit state leaves the paraboloid near the design point")
     return _Fit(factor, listed)
 
 
 def misfit(
-    g: Function, beta: float, outward: np.ndarray, curvatures: np.ndarray, axes: np.ndarray
+    g: Function,
+    beta: float,
+    outward: np.ndarray,
+    curvatures: np.ndarray,
+    axes: np.ndarray,
+    others: Sequence[np.ndarray] = (),
 ) -> float:
-    """The true probability over the paraboloid's, by a three-point Gauss rule along each axis."""
-    reach = np.sqrt(3 / np.maximum(1 + _hazard(beta) * curvatures, 0.25))
+    """The true probability over the paraboloid's, by a three-point Gauss rule along each axis.
+
+    A node behind one of the `others`, which are design points, belongs to that point's region.
+    """
+    reach = np.sqrt(3 / np.maximum(1 + hazard(beta) * curvatures, 0.25))
     heights = np.tile(beta + curvatures * reach**2 / 2, 2)
     sideways = reach[:, None] * axes
     points = np.vstack([sideways, -sideways]) + np.outer(heights, outward)
     on, beyond = g(points), g(points + 0.05 * outward)
     with np.errstate(all="ignore"):
         gaps = np.where(on > beyond, 0.05 * on / (on - beyond), np.copysign(np.inf, on))
+        for other in others:
+            gaps[(points @ other > other @ other) & (gaps < 0)] = 0
         ratios = np.exp(special.log_ndtr(-heights - gaps) - special.log_ndtr(-heights))
         return float(np.prod(2 / 3 + ratios.reshape(2, -1).sum(axis=0) / 6))
 
@@ -144,7 +156,7 @@ def second_order(problem: Problem, formula: str, starts: int) -> Estimate:
     found = design_points(problem, starts=starts)
     if not found.points:
         return first_order(problem, found)
-    fits = [_fit(problem, point, found.origin_fails, formula) for point in found.points]
+    fits = [_fit(problem, found, point, formula) for point in found.points]
     factors = np.array([fit.factor for fit in fits])
     masses = np.array([point.probability for point in found.points])
     corrected = np.minimum(masses * np.nan_to_num(factors, nan=1.0), 1)
