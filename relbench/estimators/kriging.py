@@ -27,6 +27,8 @@ from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
 
 _POPULATION, _FINAL_POPULATION = 2048, 16384
+_PRECISION, _MOST_DRAWS = 0.04, 64  # of the final populations: their relative error and number
+_TOLERABLE = 0.05  # share in doubt that is left to the interval when the points run out
 _REMEMBERED = 16  # fresh points whose errors calibrate the surrogate's standard deviation
 
 
@@ -63,11 +65,12 @@ class Surrogate:
         return np.clip(np.transpose(errors), -10, 10)
 
     def classify(self, u: np.ndarray) -> np.ndarray:
-        """The chance of the rarer outcome, from the surface that decides it."""
-        scores = np.column_stack([np.divide(*p.predict(u)) for p in self.processes])
+        """The chance of the rarer outcome, from the surface that decides it, and its mean."""
+        means, deviations = np.stack([process.predict(u) for process in self.processes], axis=-1)
+        scores, combine = means / deviations, self.design.combine
         if len(self._errors):
             scores /= np.maximum(np.sqrt(np.mean(self._errors[-_REMEMBERED:] ** 2, axis=0)), 1)
-        return special.ndtr(-self.design.combine(scores))[:, None]
+        return np.column_stack([special.ndtr(-combine(scores)), combine(means)])
 
 
 @dataclass(frozen=True)
@@ -95,17 +98,17 @@ def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Le
         wrong = np.minimum(population.chance, 1 - population.chance)
         probability = max(population.weights @ population.chance, NEGLIGIBLE)
         doubt = float(population.weights @ wrong / probability)
+        explored = 0.8 < probability / explored_at < 1.25
         if design.left <= 0:
+            converged = explored and doubt <= max(tolerance, _TOLERABLE)
             break
-        if doubt > tolerance:
+        if doubt > (tolerance if explored else max(tolerance, _TOLERABLE)):
             design.refine(population, wrong, batch_size(design))
         elif probability <= NEGLIGIBLE and design.found:
             mixture = design.recover()
         elif probability > NEGLIGIBLE and not design.found:
             design.refine(population, population.chance, 2)
-        elif not 0.8 < probability / explored_at < 1.25 or (
-            probability <= NEGLIGIBLE and design.radius < REACH
-        ):
+        elif not explored or (probability <= NEGLIGIBLE and design.radius < REACH):
             design.explore(probability, mixture)
             explored_at = probability
         else:
@@ -115,41 +118,63 @@ def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Le
     return Learned(surrogate, mixture, float(probability), doubt, converged)
 
 
-def _conclude(learned: Learned, stream: Stream) -> Estimate:
-    """The interval joins the sampling error with the sets where the mean ± 1.96 sd fails."""
-    design = learned.surrogate.design
-    if not design.found:
-        return design.nothing_found()
+def _measure(learned: Learned, stream: Stream) -> np.ndarray:
+    """The probability, its sampling variance, and how much lower and higher it may be.
+
+    The last two are the sets where mean ± 1.96 sd changes the sign, and wide areas of small doubt.
+    """
     population = draw(learned.mixture, learned.surrogate.classify, _FINAL_POPULATION, stream)
     chance, weights = population.chance, population.weights
     pf, error = population.probability(chance >= 0.5)
-    # The expectations also count wide areas of small doubt, which the two sets leave out.
     below = weights @ ((chance >= 0.5) * np.maximum(chance < 0.975, 2 * (1 - chance)))
     above = weights @ ((chance < 0.5) * np.maximum(chance > 0.025, 2 * chance))
+    return np.array([pf, error**2, below, above])
+
+
+def _conclude(learned: Learned, stream: Stream, precision: float) -> Estimate:
+    """Sample the surrogate to a relative error of `precision`, and add its own doubt."""
+    design = learned.surrogate.design
+    if not design.found:
+        return design.nothing_found()
+    draws = [_measure(learned, stream)]
+    pf, variance = draws[0][:2]
+    if learned.converged and variance > 0:
+        wanted = min(variance / (precision * pf) ** 2, _MOST_DRAWS)
+        draws += [_measure(learned, stream) for _ in range(int(wanted))]
+    pf, variance, below, above = np.mean(draws, axis=0).tolist()
+    error = math.sqrt(variance / len(draws))
     low, high = pf - math.hypot(below, Z * error), pf + math.hypot(above, Z * error)
     details = {"points": len(design.points), "share_in_doubt": learned.doubt}
     estimate = Estimate(min(pf, 1.0), min(max(low, 0.0), 1.0), min(high, 1.0), details=details)
     if design.origin_fails:
         estimate = complement(estimate)
     if not learned.converged:
-        return estimate.noting(
-            f"the surrogate had not settled after {len(design.points)} points, with "
-            f"{learned.doubt:.0%} of the probability in doubt; raise n and max_points, or, if g "
-            "is not smooth, use subset",
-            "not-converged",
-        )
-    if learned.probability <= NEGLIGIBLE or error > 0.1 * pf:
-        return estimate.noting("the surrogate's failure region could not be sampled well", "unsure")
-    return design.caution(estimate, pf)
+        return design.unsettled(estimate, f", with {learned.doubt:.0%} of the probability in doubt")
+    return design.caution(estimate, pf, error)
+
+
+@dataclass(frozen=True)
+class _Run:
+    max_points: int
+    tolerance: float
+
+    def __call__(self, problem: Problem, n: int, stream: Stream) -> Estimate:
+        learned = learn(problem, min(n, self.max_points), self.tolerance, stream)
+        return _conclude(learned, stream, _PRECISION)
+
+    def to_target(self, problem: Problem, cap: int, stream: Stream, target: float) -> Estimate:
+        """One surrogate, as fine as the target needs; pilot runs would waste a costly model."""
+        learned = learn(problem, min(cap, self.max_points), min(self.tolerance, target / 3), stream)
+        estimate = _conclude(learned, stream, min(_PRECISION, target / 2))
+        if estimate.status != "ok" or estimate.cov <= target:
+            return estimate
+        reached = f"the coefficient of variation is {estimate.cov:.3g}, not {target:g}"
+        return estimate.noting(f"{reached}; use surrogate-importance", "target-missed")
 
 
 def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.01) -> Run:
     check_options(problem, max_points, tolerance)
-
-    def run(problem: Problem, n: int, stream: Stream) -> Estimate:
-        return _conclude(learn(problem, min(n, max_points), tolerance, stream), stream)
-
-    return run
+    return _Run(max_points, tolerance)
 
 
 METHOD = Method("kriging", "A Gaussian process, refined where its sign is in doubt", prepare)

@@ -14,7 +14,7 @@ from relbench.estimators.gaussian_process import distances
 from relbench.estimators.point_sets import normal_blocks
 from relbench.kernels.streams import Stream
 
-#: For each point, a row whose first entry is the chance that it lies in the region that is sought.
+#: A row a point: the chance that it is in the region sought, and a value that falls towards it.
 Classifier = Callable[[np.ndarray], np.ndarray]
 
 _SCOUTS = np.array([1.0, 2.0, 4.0])  # standard deviations of the normals around the origin
@@ -75,12 +75,17 @@ def draw(mixture: Mixture, classify: Classifier, size: int, stream: Stream) -> P
 def follow(
     mixture: Mixture, classify: Classifier, size: int, stream: Stream
 ) -> tuple[Mixture, Population]:
-    """Draw and move the centres, until the weight rests on enough points."""
+    """Draw and move the centres, until the weight rests on enough points.
+
+    While no point is in the region they move downhill, which finds one too narrow for the scouts.
+    """
+    last = mixture
     for _ in range(6):
         population = draw(mixture, classify, size, stream)
         mass = population.weights * population.chance
         if not mass.max() > 1e-200:
-            break
+            mixture = _cluster(population.points, _lowest(population), stream.rng)
+            continue
         mass /= mass.max()
         settled = _effective(mass) >= _ENOUGH
         # Flattening the weights keeps one lucky point from drawing every centre to itself.
@@ -88,10 +93,16 @@ def follow(
             if _effective(mass) >= min(_ENOUGH / 2, np.count_nonzero(mass) / 2):
                 break
             mass **= 0.7
-        mixture = _cluster(population.points, mass, stream.rng)
+        last = mixture = _cluster(population.points, mass, stream.rng)
         if settled:
             break
-    return mixture, population
+    return last, population
+
+
+def _lowest(population: Population) -> np.ndarray:
+    """The twentieth of the points with the least values; flattened weights favour near ones."""
+    values = population.rows[:, 1]
+    return (values <= np.quantile(values, 0.05)) * population.weights**0.1
 
 
 def resample(mass: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,11 +8,12 @@ surface's error between the points. It fails on limit states that jump or have m
 import math
 
 import numpy as np
+from scipy import special
 
 from relbench.estimators.gaussian_process import distances
 from relbench.estimators.intervals import complement
 from relbench.estimators.method import Method, Run
-from relbench.estimators.population import Mixture, Population, draw, follow
+from relbench.estimators.population import Mixture, Population, draw, farthest, follow
 from relbench.estimators.result import Estimate
 from relbench.estimators.surrogate_design import (
     NEGLIGIBLE,
@@ -71,6 +72,12 @@ class Surface:
         truth = _warp(self._design.values[-fresh:], np.array(self._knees))
         return self._design.combine(truth) - self.classify(self._design.points[-fresh:])[:, 1]
 
+    def surprised(self, fresh: int) -> bool:
+        """Whether one of them is under half its prediction, so that a region may hide nearby."""
+        predicted = self.classify(self._design.points[-fresh:])[:, 1]
+        large = predicted > 0.1 * self.classify(self._points[:1])[0, 1]
+        return bool((large & (self.errors(fresh) < -predicted / 2)).any())
+
 
 def _warp(values: np.ndarray, knee: np.ndarray) -> np.ndarray:
     return knee * np.arcsinh(values / knee)
@@ -83,6 +90,25 @@ def _band(population: Population, probability: float) -> tuple[np.ndarray, float
     last = np.searchsorted(np.cumsum(population.weights[order]), _BAND * probability)
     width = sizes[order[min(max(last, 20), len(order) - 1)]]
     return sizes <= width, float(width)
+
+
+def _suspects(design: Design, population: Population, probability: float) -> np.ndarray:
+    """Points taken for safe where the least slope, from the nearest one seen, would reach zero."""
+    points, values = population.points, population.rows[:, 1]
+    gaps = distances(points, design.points).min(axis=1)
+    least = probability / 100 if probability > NEGLIGIBLE else 1e-7
+    near = special.ndtr(-np.linalg.norm(points, axis=1)) > least
+    usable = np.flatnonzero(near & (values > 0) & (gaps > 0.4))
+    if not len(usable):
+        return points[:0]
+    count = 2 * points.shape[1] + 4
+    lowest = usable[np.argsort(values[usable] / gaps[usable] ** 2)[: 10 * count]]
+    return farthest(points[lowest], design.points, count)
+
+
+def _mean_bound(errors: np.ndarray) -> float:
+    """How large their mean may be. Errors of opposite sign cancel in the probability."""
+    return abs(errors.mean()) + 2 * math.sqrt(np.mean(errors**2) / len(errors))
 
 
 def _refine(design: Design, tolerance: float, stream: Stream) -> tuple[Surface, Mixture, bool]:
@@ -100,23 +126,26 @@ def _refine(design: Design, tolerance: float, stream: Stream) -> tuple[Surface, 
         if lost and design.found:
             mixture = design.recover()
             continue
-        if steady and (design.radius >= REACH if lost else agreed >= 2):
+        searched = design.radius >= REACH and len(design.points) >= 40 * design.points.shape[1]
+        if steady and (searched if lost else agreed >= 2):
             settled = True
             break
         if lost or (agreed and not steady):
-            design.explore(probability, mixture)
-            explored_at, agreed = probability, min(agreed, 1)
+            fresh = design.explore(probability, mixture)
+            fresh += design.add(_suspects(design, population, probability))
+            explored_at = math.inf if fresh and surface.surprised(fresh) else probability
+            agreed = min(agreed, 1)
             continue
         band, width = _band(population, probability)
         fresh = design.refine(population, band, max(batch_size(design), 4))
         # An error e moves the boundary across _BAND e / (2 width) of the probability.
-        moved = np.abs(surface.errors(fresh)).mean() * _BAND / 2 if fresh else 0.0
+        moved = _mean_bound(surface.errors(fresh)) * _BAND / 2 if fresh else 0.0
         agreed = agreed + 1 if moved <= tolerance * width else 0
     design.check_undefined(probability)
     return surface, mixture, settled
 
 
-def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.02) -> Run:
+def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.05) -> Run:
     check_options(problem, max_points, tolerance)
 
     def run(problem: Problem, n: int, _: Stream) -> Estimate:
@@ -130,13 +159,9 @@ def prepare(problem: Problem, *, max_points: int = 500, tolerance: float = 0.02)
         estimate = Estimate(min(probability, 1.0), details={"points": len(design.points)})
         if design.origin_fails:
             estimate = complement(estimate)
-        if not settled:
-            fault = f"had not settled after {len(design.points)} points"
-            advice = "raise n and max_points, or, if g is not smooth, use subset"
-            return estimate.noting(f"the surface {fault}; {advice}", "not-converged")
-        if error > 0.05 * probability:
-            return estimate.noting("the surface's failure region could not be sampled", "unsure")
-        return design.caution(estimate, probability)
+        return (
+            design.caution(estimate, probability, error) if settled else design.unsettled(estimate)
+        )
 
     return run
 

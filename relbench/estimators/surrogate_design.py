@@ -141,8 +141,19 @@ class Design:
             if special.ndtr(-radii.min()) > 1e-3 * probability:
                 self._problem.g(self._undefined[radii.argmin()])
 
-    def caution(self, estimate: Estimate, probability: float) -> Estimate:
-        """Warn if g steps across zero, or is infinite where a thin region could hide beside it."""
+    def unsettled(self, estimate: Estimate, particulars: str = "") -> Estimate:
+        return estimate.noting(
+            f"the surrogate had not settled after {len(self.points)} points{particulars}; raise "
+            "max_points, and n if it is smaller, or, if g is not smooth, use subset",
+            "not-converged",
+        )
+
+    def caution(self, estimate: Estimate, probability: float, error: float) -> Estimate:
+        """Warn if the sampling `error` swamps the answer, or g is not what a surrogate assumes."""
+        size = min(probability, 1 - probability) if self.origin_fails else probability
+        if self.found and not (probability > NEGLIGIBLE and error < 0.1 * size):
+            reason = "the surrogate's failure region could not be sampled well"
+            return estimate.noting(f"{reason}; use subset", "unsure")
         system = self._system(self._values)
         sides = system[system > 0], -system[system <= 0]
         if self.found and any(np.count_nonzero(side == side.min()) > 1 for side in sides):
@@ -160,7 +171,7 @@ class Design:
         if self.origin_fails:
             return Estimate(1.0, status="unsure", message=f"no safe point was seen {seen}")
         estimate = Estimate(0.0, status="no-failures", message=f"no failure was seen {seen}")
-        return self.caution(estimate, 0.0)
+        return self.caution(estimate, 0.0, 0.0)
 
     def _system(self, values: np.ndarray) -> np.ndarray:
         return values.max(axis=1) if self._parallel else values.min(axis=1)

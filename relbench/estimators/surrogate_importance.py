@@ -59,6 +59,9 @@ def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.1) 
     design = learned.surrogate.design
     if not design.found:
         return Tallied(monte_carlo.count_failures, partial(_crude, design.nothing_found().message))
+    if learned.probability > 0.5:
+        note = "most of the probability is across the limit state from the origin"
+        return Tallied(monte_carlo.count_failures, partial(_crude, note))
     centres, shares, points = _centres(learned)
     sampler = around(centres, shares, design.origin_fails)
     details = {"surrogate_design_points": [problem.to_physical(u).tolist() for u in points]}
