@@ -63,6 +63,8 @@ def judge(name: str, answer: Estimate, checks: Mapping[str, Estimate]) -> Estima
         high = max(high, *(checks[other].high for other in disputing))
     elif agreeing:
         status, message = "ok", f"{name}, confirmed by {listed(agreeing)}"
+        # A check that lies wholly above the answer hints at a neglected region.
+        high = max([high, *(checks[other].pf for other in agreeing if checks[other].low > high)])
         if all(exceeds(answer, checks[other]) for other in agreeing):
             message += " to within a fifth"
         if lower:

@@ -1,6 +1,6 @@
 """Time for each evaluation of g, on one core, beside OpenTURNS' version of the same method.
 
-OpenTURNS gets its fastest settings: a symbolic function, and a whole level in one block.
+OpenTURNS gets a symbolic function, and moves all the chains of a level as one block.
 """
 
 import math
@@ -48,8 +48,8 @@ def openturns(case, build):
 def test_subset_on_affine_1e_9(side_by_side, n):
     def build(event):
         algorithm = ot.SubsetSampling(event)
-        algorithm.setMaximumOuterSampling(1)
-        algorithm.setBlockSize(n // 10)
+        algorithm.setMaximumOuterSampling(10)
+        algorithm.setBlockSize(n // 100)
         return algorithm
 
     ours, results = trials("affine-1e-9", "subset", n, 2_000_000 // n)
