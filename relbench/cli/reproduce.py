@@ -40,14 +40,11 @@ def command(
     if json:
         print_json({"report": str(path), "findings": document.finding_records(done)})
     else:
-        differing = [
-            [name, item, *document.values(finding), finding.outcome]
-            for name, paper in done.items()
-            for item, finding in document.disagreements(paper)
-        ]
-        if differing:
-            print_table(["paper", "item", "published", "computed", "exact", "outcome"], differing)
-            print()
+        for paper in done.values():
+            if found := list(document.disagreements(paper)):
+                rows = [[item, *document.values(each), each.outcome] for item, each in found]
+                print_table([paper.title, "published", "computed", "exact", ""], rows)
+                print()
         overview = document.overview_table(done)
         print_table(overview.headers, [row.cells for row in overview.rows])
         print(f"\nReport: {path}")

@@ -220,7 +220,9 @@ def _gains(seed: int) -> Part:
         "Figure 3: eta_n and eta_a against P_F",
         findings,
         "The same plane at other distances. eta_n is taken at a width of a tenth of P_F, or of "
-        "1 - P_F if that is smaller, and eta_a at n = 1,000.",
+        "1 - P_F if that is smaller, and eta_a at n = 1,000. "
+        "The bench averages widths over trials, and theory takes the width at the expected count, "
+        f"so they are allowed to differ by {100 * WIDTH_TOLERANCE:g} % beyond the sampling error.",
         {"Dots are the bench's, from 200 trials each. Lines are exact.": figures.eta_figure(sweep)},
     )
 

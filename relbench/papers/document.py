@@ -34,10 +34,10 @@ TONES = {
     "shown": "skipped",
 }
 _MEANINGS = (
-    "A published value agrees if it matches the exact one, or ours where none is known, within its "
-    "rounding and the sampling errors; otherwise it differs. Where the paper gives nothing to "
-    "compare, our value is verified against theory, or just shown. It would be marked wrong if it "
-    "missed an exact value. ± is one standard error."
+    "A published value agrees if it matches the exact one, or ours where none is known, within "
+    "its rounding and the sampling and numerical errors; otherwise it differs. Where the paper "
+    "gives nothing to compare, our value is verified against theory, or just shown. It would be "
+    "marked wrong if it missed an exact value. ± is one standard error."
 )
 
 
@@ -107,7 +107,11 @@ def values(finding: Finding) -> list[Cell]:
 def _value(value: Value) -> Cell:
     if value is None or isinstance(value, str):
         return Cell(value or UNDEFINED)
-    return Cell(count(value) if float(value).is_integer() else number(float(value), 6))
+    if float(value).is_integer():
+        return Cell(count(value))
+    # A value that is known to four digits is not padded with zeros to six.
+    digits = next((d for d in range(1, 6) if float(f"{value:.{d}g}") == value), 6)
+    return Cell(number(float(value), digits))
 
 
 def _table(findings: Sequence[tuple[str, str, Finding]]) -> Table:

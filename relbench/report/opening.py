@@ -95,7 +95,7 @@ def _cheapest(entries: Sequence[Entry]) -> Iterator[Cell]:
     for method, wins in Counter(winners).most_common(3):
         if 5 * wins >= cases:
             where = f", on {wins:,} of {cases:,} cases" if cases > 1 else ""
-            said = f"needs the fewest evaluations of the methods that pass{where}."
+            said = f"needs the fewest evaluations for a 10 % error of those that pass{where}."
             yield Cell(shorten(method, tables.LONGEST_NAME), said, "pass")
 
 

@@ -123,7 +123,7 @@ class ErrorScale:
             low, high = -0.01, 0.01
         reach = max(-low, high)
         knee = max(min((s for s in spreads if s > 0), default=reach), min(reach, 1) / 40)
-        return cls(low, high, knee if reach > 10 * knee else math.inf)
+        return cls(low, high, knee if reach > 20 * knee else math.inf)
 
     def __call__(self, errors: ArrayLike) -> np.ndarray:
         held = np.clip(np.asarray(errors, float), self.low, self.high)
@@ -136,10 +136,11 @@ class ErrorScale:
             candidates = sorted(MaxNLocator(most).tick_values(self.low, self.high), key=abs)
         else:
             powers = [10.0**k for k in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5, -6, 6, -7)]
+            powers += [3 * power for power in powers]
             candidates = [0.0, *(sign * power for power in powers for sign in (-1, 1))]
         ticks: list[float] = []
         for value in candidates:
-            apart = all(abs(self(value) - self(t)) > (stop - start) / (most + 2) for t in ticks)
+            apart = all(abs(self(value) - self(t)) > (stop - start) / (most + 1) for t in ticks)
             if self.low <= value <= self.high and apart:
                 ticks.append(value)
         texts = [signed(100 * tick if percent else tick) for tick in ticks]

@@ -27,7 +27,7 @@ from relbench.report.text import shorten
 
 # These keep the page to a few megabytes whatever the study's size; summary.csv has every cell.
 MOST_CASE_FIGURES, MOST_FOLDED_FIGURES, MOST_METHOD_FIGURES = 12, 72, 32
-MOST_STRIPS, MOST_BOXES, MOST_HISTOGRAMS = 24, 32, 6
+MOST_STRIPS, MOST_BRIEF_STRIPS, MOST_BOXES, MOST_HISTOGRAMS = 24, 60, 32, 6
 _ANY_OTHER = "For any other: relbench report DIR --case NAME --out FOLDER."
 
 
@@ -42,9 +42,9 @@ def study_document(
     sections = {
         "Summary": [*_caveats(meta, whole), *opening(entries, large, brief)],
         "Errors": [] if overview else _errors(entries, large),
-        "Intervals": _intervals(entries, large),
+        "Intervals": _intervals(entries, large, brief),
         "Width against evaluations": [] if overview else _widths(entries, large),
-        "Efficiency": _efficiency(entries, large),
+        "Efficiency": _efficiency(entries, large, overview),
         "Cost": [] if overview else _cost(entries, large, brief),
         "Cases": listed(tables.case_table(entries)),
         "Seed, versions and hardware": provenance(meta, brief),
@@ -153,19 +153,20 @@ def _errors(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
     yield from tabulated(tables.error_table, answered, "Spread and quantiles of the error")
 
 
-def _intervals(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
+def _intervals(entries: Sequence[Entry], large: bool, brief: bool) -> Iterator[Block]:
     given = [entry for entry in entries if entry.intervals]
     if not given:
         yield "No method gave an interval."
         return
-    if large:
+    many = large or (brief and len(given) > MOST_BRIEF_STRIPS)
+    if many:
         yield maps.coverage_map(entries)
     yield (
         f"The 95 % interval of each trial, up to the first {case_figures.TRIALS_SHOWN}, against "
         "the reference (the black line). Red ones miss it, as one in twenty should. Each strip "
         "has its own scale of relative error, and its coverage counts all trials."
     )
-    if large:
+    if many:
         yield _least_covering(given)
     else:
         yield from _by_case(
@@ -213,7 +214,7 @@ def _widths(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
     )
 
 
-def _efficiency(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
+def _efficiency(entries: Sequence[Entry], large: bool, overview: bool) -> Iterator[Block]:
     table = list(tabulated(tables.efficiency_table, entries, "Efficiency of each cell" * large))
     if not table:
         yield (
@@ -230,8 +231,11 @@ def _efficiency(entries: Sequence[Entry], large: bool) -> Iterator[Block]:
     )
     rated = [entry for entry in entries if 0 < entry.eta_a < math.inf]
     if rated and (large or len(by_method(entries)) > len(PALETTE)):
-        yield "Blue dots are eta_n and amber squares eta_a, with 95 % bars."
-        yield from _by_method("eta", rated, sweep_figures.method_eta_figure)
+        names = ["eta_n"] if overview else ["eta_a", "eta_n"]
+        yield (
+            f"Blue dots are eta_n{'' if overview else ' and amber squares eta_a'}, with 95 % bars."
+        )
+        yield from _by_method("eta", rated, partial(sweep_figures.method_eta_figure, names=names))
     elif rated:
         if len({(entry.case, entry.method) for entry in rated}) < len(rated):
             yield "Filled markers are the largest budget, and hollow ones the others."

@@ -34,7 +34,7 @@ from relbench.report.style import BLUE, GREY, INK, LIGHT, ORANGE, RED, label
 WIDE = 8.6
 SMALL = (2.76, 1.9)  # inches: four stand side by side on the page
 _CROSS: dict[str, Any] = {"marker": "x", "color": RED, "markeredgewidth": 1.2, "zorder": 3}
-_RIVAL = {"marker": "|", "color": INK, "markersize": 24, "markeredgewidth": 1.4}
+_RIVAL: dict[str, Any] = {"marker": "|", "color": INK, "markersize": 24, "markeredgewidth": 1.4}
 _COST = "evaluations_for_10pct"
 _MEANINGS = {
     "eta_n": "eta_n: times fewer evaluations at equal width",
@@ -165,12 +165,15 @@ def eta_figure(entries: Sequence[Entry], name: str) -> Figure:
     return figure
 
 
-def method_eta_figure(entries: Sequence[Entry], everything: Sequence[Entry]) -> Figure:
-    """Both ratios of one method, on the scales that all methods share."""
+def method_eta_figure(
+    entries: Sequence[Entry], everything: Sequence[Entry], names: Sequence[str]
+) -> Figure:
+    """The named ratios of one method, on the scales that all methods share."""
     figure, axes = panel(entries[0].method, SMALL[1], width=SMALL[0], left=0.42, bottom=0.4)
-    for name, colour, marker in (("eta_a", ORANGE, "s"), ("eta_n", BLUE, "o")):
+    for name in names:
+        colour, marker = (BLUE, "o") if name == "eta_n" else (ORANGE, "s")
         _ratios(axes, entries, name, 0, color=colour, marker=marker, markersize=3)
-    _frame(axes, everything, ["eta_n", "eta_a"], most=4)
+    _frame(axes, everything, names, most=4)
     axes.set_xlabel("P_F", fontsize=8)
     return figure
 

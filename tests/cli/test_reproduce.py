@@ -15,7 +15,7 @@ def papers(monkeypatch, tmp_path):
         findings = [
             compared("pi", "3.15", 3.14159 * seed, 3.14159, note="A misprint."),
             compared("e", "2.72", 2.718, standard_error=0.004),
-            Finding("shape", "<convex>", "convex"),
+            Finding("shape", "<convex>", "convex", 0.125),
         ]
         figure, _ = new_figure(width=2, height=1)
         part = Part("Table 1: constants", findings, "How.", {"A caption.": figure})
@@ -33,6 +33,7 @@ def test_one_report_holds_all_five_papers(cli, papers):
     text = (papers / "report.md").read_text("utf-8")
     assert "| Table 1: pi | 3.15 | 3.14159 | 3.14159 | differs |" in text.split("## On")[0]
     assert text.count("| e | 2.72 | 2.718 ± 0.004 | – | agrees |") == 5
+    assert "| convex | 0.125 | shown |" in text
     assert len(list((papers / "figures").iterdir())) == 5
     assert "&lt;convex&gt;" in (papers / "report.html").read_text("utf-8")
     outcomes = pd.read_csv(papers / "findings.csv")["outcome"]

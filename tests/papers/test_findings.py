@@ -1,7 +1,9 @@
 import math
+from importlib import import_module
 
 import pytest
 
+from relbench.papers.collection import PAPERS
 from relbench.papers.findings import compared
 
 
@@ -26,3 +28,8 @@ from relbench.papers.findings import compared
 )
 def test_outcome_follows_from_rounding_and_errors(published, computed, exact, errors, outcome):
     assert compared("x", published, computed, exact, **errors).outcome == outcome
+
+
+@pytest.mark.parametrize("paper", PAPERS)
+def test_every_paper_has_its_module(paper):
+    assert callable(import_module(f"relbench.papers.{paper.replace('-', '_')}").reproduce)

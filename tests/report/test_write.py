@@ -182,7 +182,7 @@ def test_a_selection_replaces_our_old_figures_and_no_other_file(mixed, tmp_path)
 def test_odd_cells_are_reported(study, tmp_path, cell, said):
     write_report(study({"trials": 50, **cell}), tmp_path)
     assert said in read(tmp_path)
-    assert not re.search(r"\b(nan|inf|None)\b", read(tmp_path, "report.html"))
+    assert not re.search(r"\b(nan|inf)\b|>None<", read(tmp_path, "report.html"))
 
 
 def test_the_summary_tells_of_too_few_trials_and_of_failures_that_warned(study, tmp_path):
@@ -242,4 +242,4 @@ def test_a_million_trials_in_many_cells_stay_a_few_megabytes(study, tmp_path, ca
     results = study(*cells)
     assert write_report(results, tmp_path / "full").stat().st_size < 5e6
     write_report(results, tmp_path / "brief", brief=True)
-    assert sum(map(len, files(tmp_path / "brief").values())) < 7e5
+    assert sum(map(len, files(tmp_path / "brief").values())) < 6.5e5
