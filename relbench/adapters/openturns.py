@@ -1,7 +1,6 @@
 """OpenTURNS' reliability algorithms as methods, with its own defaults and intervals."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -24,8 +23,8 @@ def _library() -> Any:
 def _event(ot: Any, g: Watched) -> Any:
     function = ot.PythonFunction(g.dim, 1, func=g, func_sample=lambda points: g(points)[:, None])
     output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(g.dim)))
-    # This is g <= 0. With LessOrEqual, its subset simulation gives 1 where g has a plateau.
-    return ot.ThresholdEvent(output, ot.Less(), sys.float_info.min)
+    # With LessOrEqual, its subset simulation gives 1 where g has a plateau.
+    return ot.ThresholdEvent(output, ot.Less(), 0.0)
 
 
 def _simulation(build: Callable[[Any, Watched, int], Any]) -> Run:

@@ -70,7 +70,8 @@ class Watched:
             points = np.asarray(points, float).reshape(-1, self.dim)
             if not np.isfinite(points).all():
                 raise FloatingPointError("it asked for g at a point that is not finite")
-            return self._problem.g(points)
+            values = self._problem.g(points)
+            return np.where(values == 0, -1e-300, values)  # peers count only g < 0 as failure
         except BaseException as error:
             self.error = error
             raise

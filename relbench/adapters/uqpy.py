@@ -86,9 +86,13 @@ def _subset(problem: Problem, *, p0: float = 0.1, levels: int = 10, chain: str =
     def sample(g: Watched, n: int, rng: np.random.Generator) -> Estimate:
         first = rng.standard_normal((size(n), g.dim))
         seeds = first[: round(p0 * len(first))]
+        # Without a seed of their own, its chains take one from the operating system.
+        sampling = chains[chain](
+            log_pdf_target=_log_density, seed=seeds.tolist(), random_state=int(rng.integers(2**32))
+        )
         analysis = uqpy.SubsetSimulation(
             runmodel_object=uqpy.RunModel(model=_Model(g)),
-            sampling=chains[chain](log_pdf_target=_log_density, seed=seeds.tolist()),
+            sampling=sampling,
             samples_init=first,
             conditional_probability=p0,
             nsamples_per_subset=len(first),

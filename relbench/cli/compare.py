@@ -21,12 +21,16 @@ def command(
     """Compare two studies; exit 1 if a cell got worse or went missing."""
     from relbench.errors import InputError
     from relbench.report import comparison as formats
+    from relbench.study import store
     from relbench.study.comparison import compare
 
     outputs = [(junit, formats.comparison_junit), (markdown, formats.comparison_markdown)]
+    read = [path.resolve() for given in (old, new) for path in (given, given / store.FILE)]
     for path, _ in outputs:
-        if path and path.resolve() in (old.resolve(), new.resolve()):
+        if path and path.resolve() in read:
             raise InputError(f"{path} is being compared, so it cannot also be written")
+    if junit and markdown and junit.resolve() == markdown.resolve():
+        raise InputError("--junit and --markdown need a file each")
     comparison = compare(old, new, time=time)
     for path, render in outputs:
         if path:

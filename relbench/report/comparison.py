@@ -3,15 +3,15 @@
 from xml.etree import ElementTree
 
 from relbench.report.text import markdown, printable
-from relbench.study.comparison import CellComparison, Comparison
+from relbench.study.comparison import Comparison
 
 
 def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """Headers and rows: each measure that any cell has, before and after."""
     measures = list(dict.fromkeys(name for cell in comparison.cells for name in cell.figures))
     rows = [
-        [cell.case, cell.method, f"{cell.n:,}", cell.outcome]
-        + [" to ".join(cell.figures.get(name, ["-"])) for name in measures]
+        [cell.case, cell.method, f"{cell.n:,}" if cell.n else "-", cell.outcome]
+        + [" -> ".join(cell.figures.get(name, ["-"])) for name in measures]
         for cell in comparison.cells
     ]
     return ["case", "method", "n", "outcome", *measures], rows
@@ -20,14 +20,10 @@ def comparison_table(comparison: Comparison) -> tuple[list[str], list[list[str]]
 def remarks(comparison: Comparison) -> list[str]:
     """A line for each cell of which there is more to say than that it is the same."""
     return [
-        printable(f"{_name(cell)}: {cell.reason}")
+        printable(str(cell))
         for cell in comparison.cells
         if cell.reason and cell.outcome != "skipped"
     ]
-
-
-def _name(cell: CellComparison) -> str:
-    return f"{cell.case}, {cell.method}, n = {cell.n:,}"
 
 
 def comparison_markdown(comparison: Comparison) -> str:
@@ -50,14 +46,14 @@ def comparison_junit(comparison: Comparison) -> str:
         root, "testsuite", totals, name="relbench compare", skipped=str(len(unjudged))
     )
     for cell in cells:
-        name = printable(f"{cell.method}, n = {cell.n}")
+        name = printable(cell.variant)
         test = ElementTree.SubElement(suite, "testcase", classname=printable(cell.case), name=name)
         reason = printable(cell.reason)
         if cell.regressed:
             ElementTree.SubElement(test, "failure", message=reason, type=cell.outcome).text = reason
         elif cell.outcome in ("new", "skipped"):
             ElementTree.SubElement(test, "skipped", message=reason)
-        lines = [f"{measure}: {old} to {new}" for measure, (old, new) in cell.figures.items()]
+        lines = [f"{measure}: {old} -> {new}" for measure, (old, new) in cell.figures.items()]
         ElementTree.SubElement(test, "system-out").text = "\n".join(lines)
     ElementTree.indent(root)
     return '<?xml version="1.0" encoding="utf-8"?>\n' + ElementTree.tostring(root, "unicode") + "\n"

@@ -31,6 +31,14 @@ class CellComparison:
     def regressed(self) -> bool:
         return self.outcome in REGRESSIONS
 
+    @property
+    def variant(self) -> str:
+        """The method and its budget. Estimates made elsewhere may state none."""
+        return f"{self.method}, n = {self.n:,}" if self.n else self.method
+
+    def __str__(self) -> str:
+        return f"{self.case}, {self.variant}: {self.reason}"
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -56,8 +64,7 @@ class Comparison:
         return self.ok
 
     def __str__(self) -> str:
-        lines = [f"{c.case}, {c.method}, n = {c.n:,}: {c.reason}" for c in self.regressions]
-        return "\n".join([self.headline, *lines])
+        return "\n".join([self.headline, *map(str, self.regressions)])
 
 
 def compare(

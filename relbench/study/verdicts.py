@@ -159,7 +159,7 @@ def _coverage(sample: CellSample, figures: Figures) -> str:
     bias = abs(figures["bias"])
     if np.mean((high == low) & (low == 0)) > 0.02:
         advice = "some have no width; give an upper bound even when no failure is seen"
-    elif bias > 0.3 * sample.std and math.hypot(bias, sample.std) > needed * sample.std:
+    elif bias > 0.3 * sample.std and math.hypot(bias, sample.std) > min(needed, 3) * sample.std:
         advice = "they are off centre, and do not allow for the bias"
     elif np.mean(high == low) > 0.02:
         advice = "some have no width; return pf alone if its error is not known"
@@ -167,8 +167,9 @@ def _coverage(sample: CellSample, figures: Figures) -> str:
         advice = f"the spread of the estimates calls for intervals {needed:.3g} times as wide"
     else:
         advice = "their mean width is enough, so try an asymmetric interval or a steadier variance"
+    share = f"Only {percent(figures['coverage'])}" if figures["coverage"] else "None"
     return (
-        f"Only {percent(figures['coverage'])} of its 95 % intervals hold the reference "
+        f"{share} of its 95 % intervals hold the reference "
         f"({percent(above)} lie above it, {percent(below)} below): {advice}."
     )
 

@@ -18,7 +18,8 @@ from relbench.study.run import run_study
 # Every P_F is above 1e-3, so that crude Monte Carlo can pass. In turn they test one region, two
 # that overlap, two apart, four, and the way to physical space.
 SUITE = ("affine-4d", "two-design-points", "two-regions", "four-branch-6", "correlated-lognormals")
-SUITE_FOR_OTHER_QUANTITIES = ("affine-2d", "affine-4d")
+# The fourth has no reference for them; a long tail takes its place.
+SUITE_FOR_OTHER_QUANTITIES = (*SUITE[:3], "exponential-load", SUITE[4])
 BUDGET = 10_000
 # With 1000, one correct cell in thirty cannot prove its coverage.
 TRIALS = 2000

@@ -50,9 +50,11 @@ def test_openturns_chains_take_one_step_a_block():
     assert max(batches) == 100 and estimate.evaluations % 1000 == 0
 
 
-def test_for_openturns_too_zero_is_a_failure():
+@pytest.mark.parametrize("method", named("monte-carlo", "subset"))
+def test_zero_is_a_failure_for_peers_too(method):
+    method += ":levels=1" * method.endswith("subset")
     half = PARABOLA.with_limit_states("max(a, 0)")
-    assert abs(relbench.estimate(half, "openturns.monte-carlo", n=400).pf - 0.5) < 4 * 0.025
+    assert abs(relbench.estimate(half, method, n=400).pf - 0.5) < 4 * 0.025
 
 
 def test_pystras_line_sampling_is_exact_on_a_plane():

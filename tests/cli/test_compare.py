@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -40,6 +42,13 @@ def test_a_baseline_of_failing_cells_warns(cli, folders, tmp_path):
     assert "fail in 1 of 1" in cli("baseline", folders / "worse", "--out", tmp_path / "b.toml").err
 
 
+def test_the_manuals_workflow_holds_only_commands_that_its_examples_run():
+    page = (Path(__file__).parents[2] / "docs" / "ci.md").read_text("utf-8")
+    before, workflow = page.split("```yaml")
+    commands = re.findall(r"run: (relbench .*)", workflow)
+    assert len(commands) == 2 and set(commands) <= set(before.splitlines())
+
+
 def test_bad_input_exits_2(cli, folders, tmp_path):
     baseline = tmp_path / "b.toml"
     cli("baseline", folders / "old", "--out", baseline)
@@ -47,6 +56,8 @@ def test_bad_input_exits_2(cli, folders, tmp_path):
         ((tmp_path / "nothing", baseline), "no such results folder or baseline"),
         ((baseline, folders / "same", "--time"), "baseline --time"),
         ((baseline, folders / "same", "--junit", baseline), "cannot also be written"),
+        ((baseline, folders / "same", "--junit", folders / "same" / "results.sqlite"), "also be"),
+        ((baseline, baseline, "--junit", tmp_path / "x", "--markdown", tmp_path / "x"), "each"),
     ]:
         done = cli("compare", *arguments)
         assert done.code == 2 and words in done.err

@@ -128,3 +128,12 @@ def test_outside_estimates_are_judged_and_reported(cli, tmp_path):
     assert "failure region" in (tmp_path / "report" / "report.md").read_text()
     (tmp_path / "report" / "results.sqlite").touch()
     assert "another study" in cli("verify", path, "--out", tmp_path / "report").err
+
+
+@pytest.mark.parametrize("quantity", ["buffered", "superquantile:0.9", "mean", "variance"])
+def test_the_suite_for_another_quantity_has_its_references(quantity):
+    from relbench.study.plan import plan_cells
+    from relbench.study.verification import standard_study
+
+    cells = plan_cells(standard_study("monte-carlo", None, quantity))
+    assert len(cells) == 5 and np.isfinite([cell.record["reference"] for cell in cells]).all()
