@@ -7,6 +7,7 @@ models need not share a GIL, and a crash or a hang is recorded just as it is at 
 import json
 import os
 import queue
+import sys
 import threading
 import uuid
 from collections.abc import Hashable
@@ -30,6 +31,10 @@ _idle: dict[tuple[str, Hashable], tuple[ProcessPool, threading.Timer]] = {}
 _active: dict[str, threading.Event] = {}
 
 
+def _versions() -> tuple:
+    return code_digest(*_PACKAGES), sys.version_info[:2]
+
+
 def _release(key: tuple[str, Hashable]) -> None:
     with suppress(KeyError):
         pool, timer = _idle.pop(key)
@@ -44,9 +49,12 @@ def _end_study(study: str) -> None:
 
 
 def _run_task(payload: bytes, setting: tuple, slot: Hashable, task: Task) -> Any:
-    study, timeout, digest = setting
-    if digest != code_digest(*_PACKAGES):
-        return InputError("a Dask worker has another version of relbench; install the same one")
+    study, timeout, versions = setting
+    if versions != _versions():
+        return InputError(
+            "a Dask worker has another version of relbench or of Python; install the same there,"
+            " and restart it"
+        )
     ended = _active.setdefault(study, threading.Event())
     try:
         pool, timer = _idle.pop((study, slot))
@@ -109,7 +117,7 @@ class ClusterPool:
         if not self._own_client and not hasattr(client, "submit"):
             raise InputError(f"client must be a Dask client or an address, not {client!r:.60}")
         self._client = _connect(str(client)) if self._own_client else client
-        self._setting = (uuid.uuid4().hex, timeout, code_digest(*_PACKAGES))
+        self._setting = (uuid.uuid4().hex, timeout, _versions())
         self._futures: dict[Hashable, Any] = {}
         self._finished: queue.SimpleQueue[Hashable] = queue.SimpleQueue()
         self._slots: list[Any] = []

@@ -1,14 +1,31 @@
 """Jobs as bytes, with the user's own code inside, for a Python that cannot import that code."""
 
+import io
+import marshal
 import pickle
 import sys
-from types import ModuleType
+from types import CodeType, ModuleType
+from typing import Any
 
 import cloudpickle
 
 from relbench.errors import InputError
 from relbench.study.sources import is_users_file
 from relbench.study.tasks import Job
+
+
+class _Pickler(cloudpickle.Pickler):
+    """cloudpickle drops the name of a function's file, which a crash's message has to show."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
+def _dumps(jobs: list[Job]) -> bytes:
+    _Pickler(buffer := io.BytesIO()).dump(jobs)
+    return buffer.getvalue()
 
 
 def _users_modules() -> list[ModuleType]:
@@ -27,7 +44,7 @@ def _by_value(jobs: list[Job]) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(jobs)
+        return _dumps(jobs)
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
@@ -39,7 +56,7 @@ def pack(jobs: list[Job]) -> bytes:
         return _by_value(jobs)
     except Exception:
         try:
-            return cloudpickle.dumps(jobs)
+            return _dumps(jobs)
         except Exception as error:
             raise InputError(
                 f"a model or method cannot be sent to the workers ({error}); define it in a module"

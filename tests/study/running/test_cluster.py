@@ -90,16 +90,18 @@ def test_the_command_sends_a_users_files_and_records_crashes_and_hangs(
     dask, cli, assert_same, monkeypatch
 ):
     monkeypatch.setattr(sys, "path", sys.path[:])
+    draws = run_study("affine-2d", {"f": lambda p, n, r: r.random()}, trials=8).trials["pf"]
     Path("cluster_faults.py").write_text(
         "import time\n"
-        "def act(draw): return 1 / 0 if draw < 0.3 else time.sleep(600) if draw > 0.9 else draw"
+        f"FAULTS = {{{draws[2]}: lambda: 1 / 0, {draws[7]}: lambda: time.sleep(600)}}\n"
+        "def act(draw): return FAULTS[draw]() if draw in FAULTS else draw"
     )
     Path("mine.py").write_text("import cluster_faults as c\nf = lambda p, n, r: c.act(r.random())")
     address = json.loads(dask.file.read_text())["address"]
     study = ["run", "--case", "affine-2d", "--method", "mine.py:f", "--trials", 8, "--timeout", 2]
     assert cli(*study, "--scheduler", address, "--out", "out").code == 0
     remote = load_results("out")
-    assert set(remote.trials["status"]) == {"ok", "error", "timeout"}
+    assert list(remote.trials["status"]) == ["ok"] * 2 + ["error"] + ["ok"] * 4 + ["timeout"]
     assert_same(remote, run_study("affine-2d", "mine.py:f", trials=8, timeout=2))
 
 

@@ -1,0 +1,104 @@
+"""What a study costs beyond its trials, and how that changes with cores and with size."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+
+import pytest
+
+from relbench import load_case, run_study
+from relbench.estimators.registry import resolve_method
+from relbench.kernels.streams import Stream, cell_key
+
+
+def processor_time():
+    """Of this process and of the workers that have ended."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
+
+
+def best(function, clock, rounds=3):
+    def once():
+        start = clock()
+        function()
+        return clock() - start
+
+    return min(once() for _ in range(rounds))
+
+
+def outcome(goal, met):
+    return f"{goal} {'met' if met else 'MISSED'}"
+
+
+def plain_python(problem, n, rng):
+    return sum(problem.g(rng.standard_normal(problem.dim)) <= 0 for _ in range(n)) / n
+
+
+def waiting_for_a_solver(problem, n, rng):
+    time.sleep(0.004)
+    return rng.random()
+
+
+@pytest.mark.parametrize(
+    ("method", "n"), [("monte-carlo", 10**6), (plain_python, 400), (waiting_for_a_solver, 1)]
+)
+def test_two_workers_over_one(method, n, record, tmp_path):
+    def seconds(workers):
+        options = {"workers": workers, "out": tmp_path, "overwrite": True}
+        return best(
+            lambda: run_study("affine-4d", method, n, 1000, **options), time.perf_counter, 2
+        )
+
+    run_study("affine-4d", method, n, 1, workers=1)
+    ratio = seconds(1) / seconds(2)
+    record("wall time", f"{ratio:.2f}x", outcome("1.8x", ratio >= 1.8))
+
+
+@pytest.mark.parametrize(
+    "method", ["monte-carlo", "conditional-sphere", "conditional-box", "importance"]
+)
+def test_overhead_of_a_trial(method, record, tmp_path):
+    """Seeding, the interval, timing, sending, storing and reading back: all but the sampling."""
+    n, trials = 256, 100_000
+    problem = load_case("affine-4d").problem
+    prepared = resolve_method(method).prepare(problem)
+
+    def study():
+        run_study("affine-4d", method, n, trials, workers=2, out=tmp_path, overwrite=True)
+
+    sampling = best(lambda: prepared.run(problem, n * trials, Stream(cell_key(1))), processor_time)
+    overhead = (best(study, processor_time, 2) - sampling) / trials * 1e6
+    record("processor time", f"{overhead:.1f} us", outcome("20 us", overhead < 20))
+
+
+def command(*arguments, **environment):
+    """Of a new `relbench run`: wall and processor seconds, and its largest process in MB."""
+    start = time.perf_counter()
+    line = [sys.executable, "-m", "relbench", "run", "--overwrite", *map(str, arguments)]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen(line, env=os.environ | environment, **quiet)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = status
+    assert status == 0
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def test_quickstart(record, tmp_path):
+    for cache, goal in (("cold", 60), ("warm", 10)):
+        wall, processor, _ = command("--out", tmp_path, RELBENCH_CACHE_DIR=str(tmp_path / "cache"))
+        measured = f"{wall:.1f} s ({processor:.1f} s of CPU)"
+        record(f"{cache} compile cache", measured, outcome(f"{goal} s", wall < goal))
+
+
+def test_growth_with_trials(record, tmp_path):
+    study = ["--case", "affine-4d", "--method", "importance", "-n", 256, "--out", tmp_path]
+    run_study("affine-4d", "importance", 256, 1, workers=1)
+    for trials in (1000, 100_000, 1_000_000):
+        _, processor, memory = command(*study, "--trials", trials)
+        store, page = (
+            (tmp_path / f).stat().st_size / 1e6 for f in ("results.sqlite", "report.html")
+        )
+        record(f"{trials:,} trials", f"{processor:.1f} s of CPU, {memory:.0f} MB")
+        record("  store, report", f"{store:.1f} MB, {page:.2f} MB")
