@@ -82,7 +82,8 @@ def _from_results(results: Results) -> dict[CellKey, CellRecord]:
         results.summary.to_dict("records"), results.cells["case_fingerprint"], strict=True
     ):
         judged = row["intervals"] if math.isfinite(row["coverage"]) else 0
-        values = {field.name: row.get(field.name) for field in fields(CellRecord)} | {
+        values: dict[str, Any] = {field.name: row.get(field.name) for field in fields(CellRecord)}
+        values |= {
             "fingerprint": fingerprint,
             "intervals": judged,
             "covered": round(judged * row["coverage"]) if judged else 0,

@@ -43,7 +43,8 @@ def read_estimates(path: Path, cases: Sequence[Any] = (), quantity: str = "pf") 
     rows = read_csv(path, known=[*REQUIRED, *OPTIONAL], required=REQUIRED, text=text)
     with located(path):
         rows = _checked(rows.reindex(columns=[*REQUIRED, *OPTIONAL]))
-        described, names = {}, {}
+        described: dict[str, dict[str, Any]] = {}
+        names = {}
         for written, group in rows.groupby("case", sort=False):
             with located(f"line {group.index[0]}"):
                 facts = _describe_case(written, group, given, path.parent, wanted)

@@ -1,6 +1,7 @@
 """From trials to one row a cell: errors, coverage, efficiency, cost and a verdict."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +56,8 @@ def summarise(trials: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     The result depends on the trials alone, not on their order. docs/statistics.md defines every
     column.
     """
-    rows, judged = [], []
+    rows: list[dict[str, Any]] = []
+    judged = []
     # A broken estimator's numbers may overflow; its figures are then infinite.
     with np.errstate(all="ignore"):
         for cell, sample in split_cells(trials, cells):

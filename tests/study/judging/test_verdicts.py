@@ -3,6 +3,9 @@ import math
 import numpy as np
 import pytest
 
+from relbench.study.cell_sample import split_cells
+from relbench.study.defects import p_values
+from relbench.study.inference import holm
 from relbench.study.repeats import _repeated_stretches
 
 
@@ -74,6 +77,31 @@ def test_discrete_and_heavy_tailed_estimators_raise_no_false_alarm(drawn, trials
     ]
     cells = [{"pf": 1e-6 * draw()} for draw in draws for _ in range(50)]
     assert "fail" not in set(drawn.study(*cells, reference=1e-6).summary["verdict"])
+
+
+def failing_share(drawn, draw, studies):
+    """Of studies with one cell each, which get the whole 1 % of false alarms to themselves."""
+    results = drawn.study(*(draw() for _ in range(studies)))
+    samples = [sample for _, sample in split_cells(results.trials, results.cells)]
+    return np.mean([holm(list(p_values(sample).values())).any() for sample in samples])
+
+
+def test_flaws_at_the_limit_fail_one_study_in_a_hundred_and_planted_ones_nearly_all(drawn):
+    # A bias of 0.2 sigma; with intervals 2 % too narrow, that leaves a coverage of 94.0 %.
+    false = failing_share(drawn, lambda: drawn.normal(bias=0.02, width=0.98), 300)
+    assert false <= 0.01 + 3 * math.sqrt(0.01 * 0.99 / 300)
+    assert failing_share(drawn, lambda: drawn.normal(bias=0.05), 100) >= 0.95
+    assert failing_share(drawn, lambda: drawn.normal(width=0.8), 100) >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("trials", "expected"), [(100, 0.99**100), (1000, 0.0)])
+def test_a_tail_that_no_trial_saw_is_taken_for_a_bias_as_the_manual_says(drawn, trials, expected):
+    def draw():
+        spikes = 10 * (drawn.rng.random(trials) < 0.01)
+        return {"pf": 1e-3 * (drawn.rng.normal(0.9, 0.05, trials) + spikes)}
+
+    assert abs(failing_share(drawn, draw, 1000) - expected) < 0.01 + 3 * math.sqrt(expected / 1000)
 
 
 def test_false_alarms_are_held_over_the_whole_study(drawn):
