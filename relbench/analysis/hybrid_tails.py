@@ -9,10 +9,11 @@ from relbench.analysis.hybrid_samples import Mixture, PointSets, Response, TailS
 from relbench.analysis.hybrid_splitting import split_tail
 from relbench.analysis.hybrid_walk import Step, axis_probes, solve, walk_tail
 
-#: Up to this many variables the wide sample sees every region of a tail by itself.
+#: Up to this many variables the wide sample reaches every region of a tail.
 FEW_VARIABLES = 8
+_FEWEST_VARIABLES = 4  # and up to this many it measures each of them too, without a search
 _MOST_ROUNDS = 10
-_MOST_BRANCHES = 8
+_MOST_BRANCHES = 4  # with this many regions known, others have probably been missed
 _SAME_DIRECTION = 0.9  # cosine
 _CURVED = 3.0  # times FORM's probability: the design points then tell little of the tail
 
@@ -48,11 +49,11 @@ def lower_tail(
     steps, note = walk_tail(response, levels, pool)
     pool.add([step.u for step in steps])
     branches = 1
-    if sets.dim > FEW_VARIABLES and steps:
+    if sets.dim > _FEWEST_VARIABLES and steps:
         steps, branches = _explore(response, pool, steps, levels)
 
-    sample = pool.sample()
-    for _ in range(_MOST_ROUNDS if steps else 0):
+    sample, crowded = pool.sample(), branches >= _MOST_BRANCHES
+    for _ in range(_MOST_ROUNDS if steps and not crowded else 0):
         lacking = shortfall(sample, levels, std)
         if lacking.max() <= 1:
             break
@@ -60,12 +61,12 @@ def lower_tail(
         sample = pool.sample()
 
     error = shortfall(sample, levels, std).max()
-    doubted = sets.dim > FEW_VARIABLES and (bool(note) or _is_curved(sample, steps, branches))
-    if error > 2 or doubted:
+    doubted = sets.dim > FEW_VARIABLES and (bool(note) or branches > 1 or _is_curved(sample, steps))
+    if error > 2 or crowded or doubted:
         split = split_tail(response, sets, float(levels[-1]))
         stranded = sample.values[0] < split.values[0] == split.quantile(levels[-1])
-        sharper = shortfall(split, levels, std).max() < error and not stranded
-        if sharper or _sees_more(split, sample, levels):
+        sharper = shortfall(split, levels, std).max() < error
+        if ((sharper or crowded) and not stranded) or _sees_more(split, sample, levels):
             note = "; ".join(filter(None, [note, "splitting replaced importance sampling"]))
             sample = split
     return LowerTail(steps, sample, note)
@@ -127,11 +128,11 @@ def _explore(
     return steps, len(known)
 
 
-def _is_curved(sample: TailSample, steps: list[Step], branches: int) -> bool:
-    """Whether sampling finds far more, or far less, probability than the design points explain."""
+def _is_curved(sample: TailSample, steps: list[Step]) -> bool:
+    """Whether sampling finds far more, or far less, probability than the design point explains."""
     inside = np.searchsorted(sample.values, steps[-1].value, side="right")
     ratio = (sample.cumulative[inside - 1] if inside else 0.0) / special.ndtr(-steps[-1].beta)
-    return branches >= _MOST_BRANCHES or not 1 / _CURVED < ratio < _CURVED * branches
+    return not 1 / _CURVED < ratio < _CURVED
 
 
 def _sees_more(split: TailSample, sample: TailSample, levels: np.ndarray) -> bool:

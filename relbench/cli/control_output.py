@@ -143,7 +143,7 @@ def _print_boxes(boxes: "list[Margin]") -> None:
         for box in boxes
     ]
     rows: list[list[object]] = [["margin", *margins]]
-    rows += [[f"{n} ±", *(box.half_widths.get(n, "-") for box in boxes)] for n in names]
+    rows += [[f"half-width of {n}", *(box.half_widths.get(n, "-") for box in boxes)] for n in names]
     rows += [[f"unstable at {n}", *(box.point.get(n, "-") for box in boxes)] for n in names]
     rows += [["crossing, rad/s", *(box.frequency for box in boxes)]]
     print_table([boxes[0].system, *(box.scaling for box in boxes)], rows)

@@ -182,7 +182,7 @@ def _bands(
             if progress:
                 progress(len(bands) * grid.size + len(curves), len(kernels) * grid.size)
         if any(abs(curve.mean) > 1e-20 * LARGEST for curve in curves):
-            cut = f"responses are cut off at ±{LARGEST:g}, so late means and variances mean nothing"
+            cut = f"responses are cut off at {LARGEST:g}, so late means and variances mean nothing"
             warning = "; ".join(filter(None, [warning, cut]))
         fixed = sweep(kernel, nominal, grid)[0], sweep(kernel, at_corners, grid)
         bands.append(Band(system.name, quantity, settings.level, grid, *fixed, (*curves,), warning))

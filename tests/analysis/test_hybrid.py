@@ -32,6 +32,7 @@ KNOWN = {
     "not monotone": (UNIFORM, 1, "sin(2*pi*x0)", stats.arcsine(-1, 2)),
     "tiny": (NORMAL, 2, "1e-30*x0", stats.norm(0, 1e-30)),
     "far from zero": (NORMAL, 2, "1e9 + x0", stats.norm(1e9)),
+    "eight regions": (NORMAL, 8, "min(ALL)", stats.powernorm(8)),
     "twelve regions": (NORMAL, 12, "min(ALL)", stats.powernorm(12)),
     "curved in 20": (NORMAL, 20, "SQUARES", stats.chi2(20)),
     "skewed in 30": (EXPONENTIAL, 30, "SUM", stats.gamma(30)),
@@ -63,6 +64,14 @@ def test_intervals_cover(name):
         worst = max(worst, np.abs(curve.quantile(LEVELS) - exact).max() / law.std())
     print(f"{name}: {misses} misses in {seeds * LEVELS.size}; worst error {worst:.3f} deviations")
     assert misses <= stats.binom(seeds * LEVELS.size, 0.05).ppf(0.999)
+
+
+def test_regions_beyond_those_searched_for_are_not_left_out():
+    # With a third of the regions missed, the quantile would lie several intervals too far in.
+    for seed in (1, 2, 3):
+        curve = hybrid_cdf(problem(NORMAL, 12, "min(ALL)"), seed=seed, n=1024)
+        low, high = curve.interval(1e-5)
+        assert abs(curve.quantile(1e-5) - stats.powernorm(12).ppf(1e-5)) < high - low
 
 
 def test_form_is_exact_for_a_plane_and_its_error_is_reported_for_bounded_inputs():
