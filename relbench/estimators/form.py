@@ -70,8 +70,8 @@ def _spot_checked(problem: Problem, found: DesignPoints, estimate: Estimate) -> 
     if not _contradicts(beyond, found.probability) or min(check.pf, estimate.pf) > _SURE:
         return estimate
     return estimate.noting(
-        f"{_CHECK_POINTS} samples put P_F near {check.pf:.{_digits(check.pf)}g}, so the limit state "
-        "may be strongly curved; use a sampling method",
+        f"{_CHECK_POINTS} samples put P_F near {check.pf:.{_digits(check.pf)}g}, so the limit "
+        "state may be strongly curved; use a sampling method",
         "unsure",
     )
 

@@ -84,10 +84,12 @@ class Learned:
     converged: bool
 
 
-def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Learned:
+def learn(
+    problem: Problem, budget: int, tolerance: float, stream: Stream, probes: int = 0
+) -> Learned:
     """Refine until the expected misclassified probability is within `tolerance` of the whole.
 
-    That has to hold again after a search for missed regions.
+    That has to hold again after a search for missed regions, and after any further `probes`.
     """
     design = Design(problem, budget, 2 * problem.dim + 6, stream.rng)
     surrogate, mixture = Surrogate(design), Mixture.at_origin(problem.dim)
@@ -101,6 +103,8 @@ def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Le
         explored = 0.8 < probability / explored_at < 1.25
         if design.left <= 0:
             converged = explored and doubt <= max(tolerance, _TOLERABLE)
+            if converged and probes:
+                converged = not design.audit(surrogate.classify, probability, probes)
             break
         if doubt > (tolerance if explored else max(tolerance, _TOLERABLE)):
             design.refine(population, wrong, batch_size(design))
@@ -111,6 +115,8 @@ def learn(problem: Problem, budget: int, tolerance: float, stream: Stream) -> Le
         elif not explored or (probability <= NEGLIGIBLE and design.radius < REACH):
             design.explore(probability, mixture)
             explored_at = probability
+        elif probes and design.audit(surrogate.classify, probability, probes):
+            probes = 0
         else:
             converged = True
             break

@@ -270,9 +270,9 @@ def scan(
         g[0, i] = g_origin
     left, rays = budget, 0
     while True:
-        # Keep back twice what the roots of a ray have cost so far.
+        # Keep back twice what the roots of a ray have cost so far; start small, to learn that.
         on_roots = (budget - left - cells * rays + 8) / (rays + 1)
-        count = min(width, int(left / (cells + 2 * on_roots)))
+        count = min(width, int(left / (cells + 2 * on_roots)), 8 + 8 * rays)
         if count == 0:
             return True
         _aim(state, axis, base, direction)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from relbench.errors import InputError, NotApplicableError
-from relbench.estimators.population import Mixture, Population, farthest, resample
+from relbench.estimators.population import Classifier, Mixture, Population, farthest, resample
 from relbench.estimators.result import Estimate
 from relbench.model.problem import Problem
 
@@ -97,7 +97,21 @@ class Design:
         points = points[: max(self.left, 0)]
         if not len(points):
             return 0
+        return self._keep(points, self._problem.probe(points))
+
+    def audit(self, classify: Classifier, probability: float, count: int) -> int:
+        """Probe the shell that matters, outside the budget, and keep the nearest surprises."""
+        beta = -special.ndtri(min(probability, 0.5))
+        points = self._shell(count, max(beta - 1.5, 0.5), math.sqrt(beta**2 + 14))
+        points = points[np.argsort(np.linalg.norm(points, axis=1))]
         values = self._problem.probe(points)
+        self._end += len(points)
+        system = self._system(values)
+        crossed = system > 0 if self.origin_fails else system <= 0
+        missed = np.flatnonzero(crossed & (classify(points)[:, 0] < 0.01))[:4]
+        return self._keep(points[missed], values[missed])
+
+    def _keep(self, points: np.ndarray, values: np.ndarray) -> int:
         defined = ~np.isnan(values).any(axis=1)
         self._undefined = np.vstack([self._undefined, points[~defined]])
         self.points = np.vstack([self.points, points[defined]])

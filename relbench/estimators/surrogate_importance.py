@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from relbench.errors import InputError
 from relbench.estimators import monte_carlo
 from relbench.estimators.design_points import design_points
 from relbench.estimators.gaussian_process import GaussianProcess
@@ -18,7 +19,7 @@ from relbench.estimators.intervals import binomial_estimate
 from relbench.estimators.kriging import Learned, learn
 from relbench.estimators.method import Method, Run, Tallied
 from relbench.estimators.result import Estimate
-from relbench.estimators.surrogate_design import check_options
+from relbench.estimators.surrogate_design import MOST_POINTS, check_options
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.families import distribution
 from relbench.model.problem import Problem
@@ -53,9 +54,14 @@ def _crude(note: str, failures: int, n: int) -> Estimate:
     return binomial_estimate(failures, n).noting(f"{note}, so this is crude Monte Carlo")
 
 
-def prepare(problem: Problem, *, max_points: int = 300, tolerance: float = 0.1) -> Run:
+def prepare(
+    problem: Problem, *, max_points: int = 300, tolerance: float = 0.1, probes: int = 300
+) -> Run:
     check_options(problem, max_points, tolerance)
-    learned = learn(problem, max_points, tolerance, Stream(cell_key("surrogate-importance")))
+    if not 0 <= probes <= MOST_POINTS:
+        raise InputError(f"probes must be from 0 to {MOST_POINTS}, not {probes}")
+    stream = Stream(cell_key("surrogate-importance"))
+    learned = learn(problem, max_points, tolerance, stream, probes)
     design = learned.surrogate.design
     if not design.found:
         return Tallied(monte_carlo.count_failures, partial(_crude, design.nothing_found().message))

@@ -79,8 +79,10 @@ def test_a_sharp_corner_in_many_variables_is_found_but_with_an_error_that_warns(
 def test_smooth_cases_take_a_few_hundred_points(method, name):
     result = estimate(name, method, 5000)
     assert result.status == "ok" and is_right(result, load_case(name).reference.pf)
-    built = result.setup_evaluations if method == "surrogate-importance" else result.evaluations
-    assert built < 350
+    if method == "surrogate-importance":
+        assert result.setup_evaluations < 100 + 300  # the surrogate, and the probes
+    else:
+        assert result.evaluations < 350
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -117,6 +119,20 @@ def test_surrogate_importance_reports_the_surrogates_design_points():
     result = estimate("two-design-points", "surrogate-importance")
     points = np.array(sorted(result.details["surrogate_design_points"]))
     assert points == pytest.approx(np.array([[2.12132, 2.12132], [3, 0]]), abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["hidden-island", "hidden-pair-3"])
+def test_a_region_that_g_gives_no_hint_of_is_found(name):
+    problem, exact = INVENTED[name]()
+    assert is_right(estimate(problem, "surrogate-importance", 10_000), exact)
+
+
+def test_probes_count_as_set_up_and_can_be_left_out():
+    costs = [
+        estimate("affine-2d", f"surrogate-importance:probes={probes}", 1000).setup_evaluations
+        for probes in (0, 123)
+    ]
+    assert costs[1] - costs[0] == 123
 
 
 def test_kriging_meets_a_tight_target_with_one_surrogate():
