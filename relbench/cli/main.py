@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -12,12 +11,12 @@ from relbench.errors import RelbenchError
 
 # Each is a module here whose `command` is a function or a Typer group. They import the library
 # inside the function, which keeps --help instant.
-COMMANDS = {
-    "Estimate": ["estimate", "cases", "methods"],
-    "Study": ["run", "report", "replay", "merge"],
-    "Judge": ["verify", "compare", "baseline", "calibrate", "reproduce"],
-    "Analyse": ["moments", "robustness", "risk", "buffered", "design", "cdf", "control"],
-}
+COMMANDS = (
+    *("estimate", "cases", "methods"),
+    *("run", "report", "replay", "merge"),
+    *("verify", "compare", "baseline", "calibrate", "reproduce"),
+    *("moments", "robustness", "risk", "buffered", "design", "cdf", "control"),
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,15 +43,12 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for names in COMMANDS.values():
-        for name in names:
-            if find_spec(f"relbench.cli.{name}") is None:
-                continue
-            command = import_module(f"relbench.cli.{name}").command
-            if isinstance(command, typer.Typer):
-                app.add_typer(command, name=name)
-            else:
-                app.command(name)(command)
+    for name in COMMANDS:
+        command = import_module(f"relbench.cli.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 
