@@ -134,7 +134,7 @@ class HybridCDF:
     def _position(self, probability: ArrayLike) -> np.ndarray:
         p = np.asarray(probability, float)
         if not np.all((p >= 0) & (p <= 1)):
-            raise InputError(f"a probability must lie between 0 and 1, not {probability}")
+            raise InputError(f"a probability must lie between 0 and 1, not {p}")
         z = special.ndtri(p)
         inside = np.clip(z, self._knots.z[0], self._knots.z[-1])
         return np.where(np.abs(z - inside) <= _ROUNDING, inside, np.nan)

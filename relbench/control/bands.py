@@ -196,7 +196,8 @@ def _corners(system: UncertainSystem, level: float) -> Polynomials:
         bounds, quantiles = support(variable), variable.from_standard(ndtri([level, 1 - level]))
         ends.append(bounds if np.isfinite(bounds).all() else quantiles)
     lower, upper = np.array(ends).T
-    both = system.polynomials_or_nan(np.where(corners(lower.size, MOST_CORNERS) < 0, lower, upper))
+    points: Any = np.where(corners(lower.size, MOST_CORNERS) < 0, lower, upper)
+    both = system.polynomials_or_nan(points)
     defined = np.isfinite(np.vstack(both)).all(axis=0) & (both[1][0] != 0)
     return np.ascontiguousarray(both[0][:, defined]), np.ascontiguousarray(both[1][:, defined])
 

@@ -63,7 +63,7 @@ def box_shape(system: UncertainSystem, shape: str) -> BoxShape:
     else:
         raise unknown_name("shape", shape, SHAPES)
 
-    variables = dict.fromkeys(system.names, common)
+    variables: dict[str, Distribution] = dict.fromkeys(system.names, common)
     centres, reaches = np.zeros(len(variables)), np.ones(len(variables))
     if kind == "own":
         for i, (name, variable) in enumerate(system.variables.items()):

@@ -89,7 +89,7 @@ def two_mass_loop(name: str, above: np.ndarray, below: np.ndarray) -> UncertainS
 
 
 def multiplied(factors: list[list[float]]) -> np.ndarray:
-    return reduce(np.polymul, factors, np.ones(1))
+    return np.array(reduce(lambda a, b: np.polymul(a, b).tolist(), factors, [1.0]))
 
 
 def two_mass(letter: str) -> UncertainSystem:

@@ -56,7 +56,7 @@ def growth_table(
     shape: str,
     method: Any,
     n: Any,
-    seed: int,
+    seed: Any,
     progress: Progress | None,
 ) -> pd.DataFrame:
     """`instability_probability`, when the margins are known already."""

@@ -128,7 +128,7 @@ def order_statistic(values: np.ndarray, size: int, rank: int, scratch: np.ndarra
         for i in range(size):
             target[kept] = source[i]
             kept += np.uint64(sign * source[i] < sign * pivot)
-        source, size, turn = target, np.int64(kept), 1 - turn
+        source, size, turn = target, int(np.int64(kept)), 1 - turn
 
 
 @kernel

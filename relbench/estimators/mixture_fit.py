@@ -87,7 +87,7 @@ def _find_regions(
     x: np.ndarray, weights: np.ndarray, limit: int, worth: float, noise: float
 ) -> list[np.ndarray]:
     """Halve groups of rows, breadth first, until each looks like a cloud of variance `noise`."""
-    waiting, settled = [np.arange(len(x))], []
+    waiting, settled = [np.arange(len(x))], list[np.ndarray]()
     while waiting and len(waiting) + len(settled) < limit:
         group = waiting.pop(0)
         side = _divide(x[group], weights[group], worth, noise) if group.size > 1 else None

@@ -6,6 +6,7 @@ makes averages over a replicate unbiased.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import uint64
@@ -24,7 +25,7 @@ _BULK = 7.0  # the largest w = -ln(4 p (1 - p)) that the series serves: all but 
 def _quantile_series() -> tuple[float, ...]:
     """Phi^-1(p) / (2 p - 1) as a polynomial in 2 w / _BULK - 1, to 1e-13 (after Giles, 2011)."""
 
-    def ratio(t: np.ndarray) -> np.ndarray:
+    def ratio(t: Any) -> Any:
         centred = np.sqrt(-np.expm1(-(t + 1) * _BULK / 2))
         return math.sqrt(2) * erfinv(centred) / centred
 

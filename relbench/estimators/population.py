@@ -114,7 +114,7 @@ def resample(mass: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 
 def farthest(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` candidates, each the farthest from those taken and those before it."""
-    gaps, chosen = distances(candidates, taken).min(axis=1), []
+    gaps, chosen = distances(candidates, taken).min(axis=1), list[int]()
     while len(chosen) < count and gaps.max() > 1e-4:
         chosen.append(int(np.argmax(gaps)))
         gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))

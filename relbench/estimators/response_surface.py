@@ -87,7 +87,7 @@ def _band(population: Population, probability: float) -> tuple[np.ndarray, float
     """The points nearest the boundary that hold `_BAND` of the probability, and the half-width."""
     sizes = np.abs(population.rows[:, 1])
     order = np.argsort(sizes)
-    last = np.searchsorted(np.cumsum(population.weights[order]), _BAND * probability)
+    last = int(np.searchsorted(np.cumsum(population.weights[order]), _BAND * probability))
     width = sizes[order[min(max(last, 20), len(order) - 1)]]
     return sizes <= width, float(width)
 

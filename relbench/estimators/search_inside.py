@@ -151,10 +151,8 @@ class _Growth:
             with np.errstate(all="ignore"):
                 ratios = (depths / scale + _SLACK) / (np.maximum(room, 0) + _SLACK)[:, None]
                 ratios = np.nan_to_num(np.where(depths <= 0, -room[:, None], ratios), nan=1.0)
-            row, region = np.unravel_index(ratios.argmin(), ratios.shape)
-            suspects.append(
-                (ratios[row, region], int(region), points[row], depths[row, region] <= 0)
-            )
+            row, region = divmod(int(ratios.argmin()), ratios.shape[1])
+            suspects.append((ratios[row, region], region, points[row], depths[row, region] <= 0))
         for ratio, region, start, inside in sorted(suspects, key=lambda each: each[0])[:3]:
             if ratio < 0.9:
                 self.follow(region, start, inside=bool(inside))

@@ -62,7 +62,7 @@ def from_scipy(given: Any) -> Family:
         given = given()
     if isinstance(getattr(given, "dist", None), _CLASSIC):
         family = given.dist
-        stock = getattr(stats, family.name, None)
+        stock: Any = getattr(stats, family.name, None)
         if type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b):
             family = stock
         arguments = dict(zip(_parameter_names(family), given.args, strict=False)) | given.kwds

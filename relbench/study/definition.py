@@ -105,7 +105,7 @@ def with_arguments(study: Study, cases: Any = None, methods: Any = None, **setti
             own[spec] if isinstance(spec, str) and spec in own else MethodChoice(spec)
             for spec in _items(methods, "methods")
         )
-    overridden = dict.fromkeys(changes.keys() & {"n", "trials"})
+    overridden: dict[str, Any] = dict.fromkeys(changes.keys() & {"n", "trials"})
     return replace(study, methods=tuple(replace(each, **overridden) for each in chosen), **changes)
 
 

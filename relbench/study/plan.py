@@ -47,7 +47,7 @@ def plan_cells(study: Study) -> list[Cell]:
             planned = min(trials, entry.max_trials or trials)
             given = choice.n or study.n
             for n in [max(given)] if method.deterministic else given:
-                names = (shared["case"], record["method"], n, study.seed)
+                names: tuple[Any, Any, int, int] = (shared["case"], record["method"], n, study.seed)
                 job = Job(*names, case.problem, method, quantity.is_probability)
                 cells.append(Cell(job, {**shared, **record, "n": n, "planned": planned}))
     check_limit("trials in the study", sum(c.record["planned"] for c in cells), MAX_STUDY_TRIALS)

@@ -101,7 +101,8 @@ def definition(function: FunctionType) -> ast.AST | None:
     code, tree, innermost = function.__code__, _module(function), None
     for node in ast.walk(tree) if tree else ():
         if isinstance(node, ast.FunctionDef) and node.name == code.co_name:
-            if min(each.lineno for each in [node, *node.decorator_list]) == code.co_firstlineno:
+            first = node.decorator_list[0] if node.decorator_list else node
+            if first.lineno == code.co_firstlineno:
                 return node
         elif isinstance(node, ast.Lambda) and code.co_name == "<lambda>" and _holds(node, code):
             innermost = node
