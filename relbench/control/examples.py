@@ -1,7 +1,7 @@
 """The systems of Smith, Kenny and Crespo (NASA/TM-2005-213280), and their random stable ones."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -89,7 +89,10 @@ def two_mass_loop(name: str, above: np.ndarray, below: np.ndarray) -> UncertainS
 
 
 def multiplied(factors: list[list[float]]) -> np.ndarray:
-    return np.array(reduce(lambda a, b: np.polymul(a, b).tolist(), factors, [1.0]))
+    product: np.ndarray = np.ones(1)
+    for factor in factors:
+        product = np.convolve(product, factor)
+    return product
 
 
 def two_mass(letter: str) -> UncertainSystem:
