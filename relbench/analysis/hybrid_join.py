@@ -18,6 +18,7 @@ _UNRESOLVED = 0.35  # a tail probability with this relative error has not been r
 _KNOT_SPACING = 0.08  # in z
 _ROUNDING = 1e-12  # a response that varies by less than this share of itself is constant
 _HEAVY = 0.05  # share of the variance beyond the curve's ends that is worth a warning
+_FAR = 2e-4  # only what also lies beyond this tail probability counts towards that share
 
 
 @dataclass(frozen=True)
@@ -183,8 +184,8 @@ def _moments(knots: Knots, lower: _Side, upper: _Side) -> tuple[float, float, fl
     squares = weights * (values - middle - shift) ** 2
     variance = float(squares.sum())
     # A curve that stops early leaves much outside, without the tails being heavy.
-    deep = max(lower.account.reached, upper.account.reached) < 2e-4
-    outside = float(squares[z.size :].sum() / variance) if variance > 0 and deep else 0.0
+    far = np.concatenate([np.cumsum(side.beyond[1]) for side in (lower, upper)]) < _FAR
+    outside = float(squares[z.size :][far].sum() / variance) if variance > 0 else 0.0
     return float(middle + shift), variance, outside
 
 

@@ -130,6 +130,12 @@ def test_heavy_tails_are_flagged():
     assert curve.quantile(1e-3) == pytest.approx(stats.cauchy.ppf(1e-3), rel=0.15)
 
 
+@pytest.mark.parametrize("level", [0.01, 1e-3])
+def test_a_shallow_curve_tells_heavy_tails_from_ordinary_ones(level):
+    assert "heavy" in hybrid_cdf(problem(NORMAL, 2, "x0 / x1"), level=level).message
+    assert hybrid_cdf(problem(EXPONENTIAL, 1, "x0"), level=level).status == "ok"
+
+
 def test_responses_by_name_formula_and_function_with_correlation():
     states = {"sum": "a + b", "difference": "a - b"}
     pair = Problem({"a": NORMAL, "b": NORMAL}, states, correlations=[("a", "b", 0.5)])
