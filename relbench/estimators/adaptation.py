@@ -12,11 +12,10 @@ from relbench.estimators.mixtures import Mixture, blend, centred
 from relbench.estimators.monte_carlo import count_failures
 from relbench.estimators.result import Estimate
 from relbench.estimators.target import Tallied
+from relbench.estimators.undefined import NEGLIGIBLE
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
 
-NEGLIGIBLE = 1e-4  # of P_F: NaN on less probability than this is no error
-UNKNOWN = 1e-9  # stands in for P_F until there is a better guess
 _FEWEST_EFFECTIVE = 30
 
 crude = Tallied(count_failures, binomial_estimate)

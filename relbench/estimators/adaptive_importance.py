@@ -7,10 +7,11 @@ region in up to about 20 dimensions.
 """
 
 from relbench.errors import InputError
-from relbench.estimators.adaptation import UNKNOWN, Pool, crude, round_size, sampler
+from relbench.estimators.adaptation import Pool, crude, round_size, sampler
 from relbench.estimators.method import Method, Run
 from relbench.estimators.mixtures import blend, centred
 from relbench.estimators.result import Estimate
+from relbench.estimators.undefined import UNKNOWN
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
 

@@ -14,15 +14,16 @@ import numpy as np
 
 from relbench.errors import ModelError
 from relbench.estimators import directional, importance, line, quasi_monte_carlo, subset
-from relbench.estimators.adaptation import UNKNOWN, Pool, crude, round_size, sampler
+from relbench.estimators.adaptation import Pool, crude, round_size, sampler
 from relbench.estimators.agreement import WIDEST, confirms, exceeds, half_width, judge
 from relbench.estimators.cross_entropy import REGIONS
 from relbench.estimators.design_points import DesignPoints, design_points
 from relbench.estimators.method import Method, Run
 from relbench.estimators.mixture_fit import fit_mixture, rebalance
-from relbench.estimators.mixtures import Component, Mixture, blend, forgiving
+from relbench.estimators.mixtures import Component, Mixture, blend
 from relbench.estimators.rays import along
 from relbench.estimators.result import Estimate
+from relbench.estimators.undefined import UNKNOWN, forgiving
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.problem import Problem
 

@@ -6,6 +6,7 @@ directly. Both are biased low if the set holds a failure region that the search 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,12 +25,30 @@ from relbench.kernels.tables import tabulate
 from relbench.model.problem import Problem
 
 _MOST_DRAWS = 2000  # for each point that rejection keeps
+_MANY_VARIABLES, _WORTHLESS = 40, 1e-3
 _NOTHING = np.empty((2, 0))
+
+
+def _no_box(problem: Problem) -> SafeSet | None:
+    """An empty box, if one local search shows that any safe box holds next to nothing.
+
+    In many variables that is the rule, and finding the largest would take millions of evaluations.
+    """
+    sphere = safe_set(problem, starts=1, probes=0)
+    reach = float(np.abs(sphere.critical).max())
+    if not (1 - 2 * ndtr(-reach)) ** problem.dim < _WORTHLESS:
+        return None
+    message = "a safe box would hold next to no probability, so this is crude Monte Carlo"
+    empty = replace(sphere, ratio=0.0, margin=0.0, half_lengths=np.zeros(problem.dim), psi=1.0)
+    return replace(empty, shape="box", status="ok", message=message)
 
 
 def _find(problem: Problem, shape: str, space: str, starts: int, probes: int) -> SafeSet:
     if space == "physical" and problem.cholesky is not None:
         raise NotApplicableError("a box in physical space needs independent variables")
+    many = (shape, space) == ("box", "standard") and problem.dim > _MANY_VARIABLES
+    if many and (empty := _no_box(problem)):
+        return empty
     found = safe_set(problem, shape, space=space, starts=starts, probes=probes)
     if not found.psi > 1e-290:
         raise NotApplicableError("no probability is left outside the safe set to sample from")

@@ -9,11 +9,12 @@ a fitted density is too noisy for its weights.
 import numpy as np
 
 from relbench.errors import InputError
-from relbench.estimators.adaptation import NEGLIGIBLE, UNKNOWN, Pool, crude, round_size, sampler
+from relbench.estimators.adaptation import Pool, crude, round_size, sampler
 from relbench.estimators.method import Method, Run
 from relbench.estimators.mixture_fit import fit_mixture
 from relbench.estimators.mixtures import Mixture, blend, centred
 from relbench.estimators.result import Estimate
+from relbench.estimators.undefined import NEGLIGIBLE, UNKNOWN
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
 

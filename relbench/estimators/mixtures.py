@@ -3,17 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from relbench.errors import ModelError
+from relbench.estimators.undefined import forgiving, refuse_nan
 from relbench.kernels.boundary import KEEP_NAN, block_size, cross
 from relbench.kernels.jit import kernel
 from relbench.kernels.maths import exp, log
 from relbench.kernels.streams import Stream, fill_normal
-from relbench.model.limit_states import Model
 from relbench.model.problem import Problem
 
 _CHUNK = 1 << 17  # numbers held at a time while sampling
@@ -78,7 +76,7 @@ class Mixture:
                 strays = points[:, undefined]
                 logs = self.log_weights(strays)
                 if np.exp(logs).sum() / size >= negligible:
-                    _refuse(problem, strays[:, np.argmax(logs)])
+                    refuse_nan(problem, strays[:, np.argmax(logs)])
                 values[undefined] = math.inf
             yield points, values
 
@@ -87,35 +85,6 @@ class Mixture:
         out = np.empty(points.shape[1])
         _log_weights(*self._packed, np.ascontiguousarray(points), out)
         return out
-
-
-def forgiving(problem: Problem) -> Problem:
-    """The problem with NaN where a one-point Python model raises an error such as math.sqrt's.
-
-    That lets it stray as far as a formula can. A declared meaning of NaN does not cover errors.
-    """
-
-    def guarded(function: Any) -> Model:
-        @wraps(function)
-        def call(*point: Any, **named: Any) -> Any:
-            try:
-                return function(*point, **named)
-            except (ValueError, ArithmeticError):
-                return math.nan
-
-        return Model(call, vectorized=False)
-
-    states = problem.limit_states
-    plain = [name for name, state in states.items() if not (state.vectorized or state.address)]
-    if not plain or problem.on_nan != "error":
-        return problem
-    return problem.with_limit_states({**states, **{n: guarded(states[n].source) for n in plain}})
-
-
-def _refuse(problem: Problem, point: np.ndarray) -> None:
-    """Raise the error that shows a point with no value, in the problem's own words."""
-    problem.g(point)
-    raise ModelError(f"the limit state was NaN, but not again, at {problem.to_physical(point)}")
 
 
 def centred(dim: int, *scales: float) -> Mixture:

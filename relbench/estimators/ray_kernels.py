@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from relbench.kernels.boundary import DIM, block_size, evaluate
+from relbench.kernels.boundary import DIM, block_size, evaluate, probe
 from relbench.kernels.jit import kernel
 from relbench.kernels.maths import exp, log, normal_cdf
 from relbench.kernels.streams import fill_normal, fill_uniform
@@ -22,8 +22,10 @@ _MAX_ROUNDS = 60  # a bracket at least halves in three rounds
 
 # The sums that `scan` keeps. FAILED and SAFE each begin three: the rays' mass between roots, to the
 # powers 1, 2 and 4. GRID places further on are the same from the grid's nodes alone. CROWDED is the
-# mass that is in doubt because roots lie closer together than a step.
-RAYS, ROOTS, CROWDED, FAILED, SAFE, GRID, SUMS = 0, 1, 2, 3, 6, 6, 15
+# mass that is in doubt because roots lie closer together than a step. UNDEFINED bounds the mass
+# where g is NaN; WORST is its largest term, and that term's point follows the sums.
+RAYS, ROOTS, CROWDED, FAILED, SAFE, GRID = 0, 1, 2, 3, 6, 6
+UNDEFINED, WORST, SUMS = 15, 16, 17
 
 # The rows of a table of brackets: its ends and their g; the Illinois factors on those g; the width
 # two rounds ago; its ends at first.
@@ -241,6 +243,24 @@ def _aim(state: np.ndarray, axis: np.ndarray, base: np.ndarray, direction: np.nd
 
 
 @kernel
+def _bridge(
+    block: np.ndarray, t: np.ndarray, g: np.ndarray, node: int, count: int, sums: np.ndarray
+) -> None:
+    """Where g is NaN, a ray from the origin keeps its last value, and the mass beyond is noted."""
+    values, suspect = g[node], False
+    for i in range(count):
+        suspect |= values[i] != values[i]
+    for i in range(count if suspect else 0):
+        if values[i] != values[i]:
+            values[i], mass = g[node - 1, i], chi_tail(len(block), t[node - 1, i])
+            sums[UNDEFINED] += mass
+            if mass > sums[WORST]:
+                sums[WORST] = mass
+                for j in range(len(block)):
+                    sums[SUMS + j] = block[j, i]
+
+
+@kernel
 def scan(
     state: np.ndarray,
     gate: np.ndarray,
@@ -285,7 +305,9 @@ def scan(
                 row, start, heading = block[j], base[j], direction[j]
                 for i in range(count):
                     row[i] = start[i] + here[i] * heading[i]
-            if not evaluate(gate, block, count, g[node]):
+            if chi and probe(gate, block, count, g[node]):
+                _bridge(block, t, g, node, count, sums)
+            elif chi or not evaluate(gate, block, count, g[node]):
                 return False
         left -= count * cells
         _add_grids(chi, t, g, count, span, sums)

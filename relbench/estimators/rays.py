@@ -10,6 +10,7 @@ from relbench.estimators import ray_kernels as rk
 from relbench.estimators.intervals import complement, weighted_estimate
 from relbench.estimators.method import Run
 from relbench.estimators.result import Estimate
+from relbench.estimators.undefined import NEGLIGIBLE, UNKNOWN, forgiving, refuse_nan
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
 
@@ -43,11 +44,12 @@ def _scan(
     tail: float,
 ) -> list[float]:
     near, far = _span(problem.dim, axis, tail)
-    sums = np.zeros(rk.SUMS)
+    sums = np.zeros(rk.SUMS + problem.dim)
+    lenient = problem if axis.size else forgiving(problem)
     for done in range(0, n, _CHUNK):
         budget = min(_CHUNK, n - done)
-        rk.scan(stream.state, problem.gate, axis, g_origin, (near, far, step), budget, sums)
-        problem.check()
+        rk.scan(stream.state, lenient.gate, axis, g_origin, (near, far, step), budget, sums)
+        lenient.check()
     return sums.tolist()
 
 
@@ -63,11 +65,18 @@ def _sample(
     end = problem.evaluations + n
     for tail in _REACHES:
         pilot = _scan(problem, min(n // 30, 4000), stream, axis, g_origin, step, tail)
-        if rarer := min(abs(pilot[rk.FAILED]), abs(pilot[rk.SAFE])) / max(pilot[rk.RAYS], 1):
+        if rarer := _rarer(pilot):
             tail = rarer * min(1e-4, 0.03 / math.sqrt(n))
             break
     sums = _scan(problem, end - problem.evaluations, stream, axis, g_origin, step, tail)
+    if sums[rk.UNDEFINED] > NEGLIGIBLE * (_rarer(sums) or UNKNOWN) * sums[rk.RAYS]:
+        refuse_nan(problem, np.array(sums[rk.SUMS :]))
     return _conclude(sums, tail, _span(problem.dim, axis, tail)[1], step)
+
+
+def _rarer(sums: list[float]) -> float:
+    """The probability of the rarer outcome."""
+    return min(abs(sums[rk.FAILED]), abs(sums[rk.SAFE])) / max(sums[rk.RAYS], 1)
 
 
 def _mean_mass(sums: list[float], first: int, slack: float) -> Estimate:

@@ -56,6 +56,14 @@ def evaluate(gate: np.ndarray, points: np.ndarray, count: int, out: np.ndarray) 
 
 
 @kernel
+def probe(gate: np.ndarray, points: np.ndarray, count: int, out: np.ndarray) -> bool:
+    """`evaluate`, but an undeclared NaN is returned, for a caller that decides if it matters."""
+    stride = points.strides[0] // 8
+    arguments = (gate.ctypes.data, points.ctypes.data, stride, count, out.ctypes.data, KEEP_NAN)
+    return call(gate[ENTRY], arguments) == 0
+
+
+@kernel
 def _copy(source: int, count: int, target: int) -> None:
     a, b = doubles_at(source), doubles_at(target)
     for i in range(count):

@@ -34,7 +34,7 @@ class Reference:
     kind: str = "exact"
     relative_error: float = 0.0
     source: str = ""
-    quantities: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    quantities: Mapping[str, tuple[float, float]] = field(default_factory=dict, hash=False)
     published: Published | None = None
 
     def __post_init__(self) -> None:
@@ -62,7 +62,7 @@ class Case:
     reference: Reference | None = None
     description: str = ""
     tags: tuple[str, ...] = ()
-    sections: Mapping[str, Any] = field(default_factory=dict)
+    sections: Mapping[str, Any] = field(default_factory=dict, hash=False)
     path: Path | None = None
 
     def __post_init__(self) -> None:

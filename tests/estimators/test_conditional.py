@@ -134,3 +134,15 @@ def test_a_ball_of_failure_behind_the_origin_is_not_lost(method):
     exact = ndtr(-4.5) + stats.ncx2.cdf(0.25, 3, 9)
     found = estimate(problem, method, 400_000)
     assert found.cov < 0.1 and abs(found.pf / exact - 1) < 4 * found.cov
+
+
+@pytest.mark.parametrize("method", ["conditional-box", "rejection-box"])
+def test_in_many_variables_a_box_is_sought_only_if_it_can_pay(method):
+    spread = estimate(
+        standard(60, "3 - (" + " + ".join(f"u{i}" for i in range(1, 61)) + ") / 60**0.5"), method
+    )
+    assert "crude Monte Carlo" in spread.message and spread.setup_evaluations < 1000
+    aligned = estimate(standard(60, "3 - u1"), method)
+    assert aligned.details["psi"] == pytest.approx(1 - (1 - 2 * ndtr(-3)) ** 60, rel=1e-5)
+    for result in (spread, aligned):
+        assert result.status == "ok" and abs(result.pf - ndtr(-3)) < 4 * result.cov * result.pf

@@ -5,7 +5,7 @@ import math
 import pytest
 from scipy import stats
 
-from relbench import InputError, estimate
+from relbench import InputError, Model, ModelError, estimate
 from relbench.estimators.ray_kernels import chi_tail
 
 from .invented_cases import Q, standard
@@ -72,8 +72,22 @@ def test_near_certain_failure_keeps_its_relative_precision(method):
     assert result.status == "ok" and 1 - result.pf == pytest.approx(Q(5), rel=0.15)
 
 
-def test_rays_stop_before_a_nan_that_is_too_rare_to_matter():
-    assert repeat("undamped-oscillator-0-45", "directional", 50_000, 50).covers.mean() > 0.8
+@pytest.mark.parametrize(("n", "trials"), [(50_000, 50), (10_000, 500)])
+def test_rays_pass_over_a_nan_that_is_too_rare_to_matter(n, trials):
+    assert repeat("undamped-oscillator-0-45", "directional", n, trials).covers.mean() > 0.8
+
+
+def test_a_nan_is_an_error_only_on_a_share_of_the_failure_probability():
+    def rooted(edge):
+        return standard(
+            2, Model(lambda u1, u2: 3 - u1 + 0 * math.sqrt(edge + u2), vectorized=False)
+        )
+
+    # Rays run out to 5.7; Q(5.6) is 8e-6 of P_F, and Q(4) is 2 %.
+    result = estimate(rooted(5.6), "directional:step=0.2", 20_000)
+    assert result.status == "ok" and result.pf == pytest.approx(Q(3), rel=4 * result.cov)
+    with pytest.raises(ModelError, match="math domain error"):
+        estimate(rooted(4.0), "directional", 20_000)
 
 
 def test_directional_is_unsure_in_many_dimensions():
