@@ -3,7 +3,6 @@
 import math
 import subprocess
 import sys
-import time
 
 import numba
 import numpy as np
@@ -124,10 +123,12 @@ def test_the_samplers_floor(side_by_side):
     side_by_side(ours("affine-4d", "monte-carlo"), OURS, parts)
 
 
+# getrusage would not do: a new process inherits its parent's peak.
 PEAK = """
-import resource, relbench
+import pathlib, relbench
 for n in (10**5, 10**8):
-    print(relbench.estimate("affine-4d", "{}", n).pf, resource.getrusage(0).ru_maxrss)
+    print(relbench.estimate("affine-4d", "{}", n).pf)
+    print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -138,17 +139,3 @@ def test_memory(method, record):
     _, small, pf, large = map(float, printed.split())
     assert pf == pytest.approx(ndtr(-3), rel=0.011)  # four of Monte Carlo's standard errors
     record("peak at n = 1e8 over n = 1e5", f"{large / small:.3f}x", "1x")
-
-
-def test_start_up(record, tmp_path, monkeypatch):
-    monkeypatch.setenv("RELBENCH_CACHE_DIR", str(tmp_path / "cache"))
-    for what, arguments, target in [
-        ("--help", ["--help"], "instant"),
-        ("quickstart, cold cache", ["run", "--out", tmp_path / "cold"], "under 60 s"),
-        ("quickstart, warm cache", ["run", "--out", tmp_path / "warm"], "about 10 s"),
-    ]:
-        start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "relbench", *arguments], check=True, capture_output=True
-        )
-        record(what, f"{time.perf_counter() - start:.2f} s", target)

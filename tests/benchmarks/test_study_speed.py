@@ -73,30 +73,39 @@ def test_overhead_of_a_trial(method, record, tmp_path):
     record("processor time", f"{overhead:.1f} us", outcome("20 us", overhead < 20))
 
 
+# A small process in between, since a new one inherits its parent's peak of memory.
+MEASURED = """
+import os, subprocess, sys
+quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], **quiet).pid, 0)
+print(status, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+"""
+
+
 def command(*arguments, **environment):
-    """Of a new `relbench run`: wall and processor seconds, and its largest process in MB."""
+    """Of a new `relbench`: wall and processor seconds, and its largest process in MB."""
     start = time.perf_counter()
-    line = [sys.executable, "-m", "relbench", "run", "--overwrite", *map(str, arguments)]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = subprocess.Popen(line, env=os.environ | environment, **quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = status
+    line = [sys.executable, "-c", MEASURED, sys.executable, "-m", "relbench", *map(str, arguments)]
+    printed = subprocess.check_output(line, env=os.environ | environment)
+    status, processor, memory = map(float, printed.split())
     assert status == 0
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return time.perf_counter() - start, processor, memory
 
 
-def test_quickstart(record, tmp_path):
+def test_start_up(record, tmp_path):
+    record("--help", f"{command('--help')[0]:.2f} s", "instant")
     for cache, goal in (("cold", 60), ("warm", 10)):
-        wall, processor, _ = command("--out", tmp_path, RELBENCH_CACHE_DIR=str(tmp_path / "cache"))
+        folder = str(tmp_path / "cache")
+        wall, processor, _ = command("run", "--out", tmp_path / cache, RELBENCH_CACHE_DIR=folder)
         measured = f"{wall:.1f} s ({processor:.1f} s of CPU)"
-        record(f"{cache} compile cache", measured, outcome(f"{goal} s", wall < goal))
+        record(f"quickstart, {cache} cache", measured, outcome(f"{goal} s", wall < goal))
 
 
 def test_growth_with_trials(record, tmp_path):
     study = ["--case", "affine-4d", "--method", "importance", "-n", 256, "--out", tmp_path]
     run_study("affine-4d", "importance", 256, 1, workers=1)
     for trials in (1000, 100_000, 1_000_000):
-        _, processor, memory = command(*study, "--trials", trials)
+        _, processor, memory = command("run", "--overwrite", *study, "--trials", trials)
         store, page = (
             (tmp_path / f).stat().st_size / 1e6 for f in ("results.sqlite", "report.html")
         )
