@@ -7,7 +7,7 @@ directly. Both are biased low if the set holds a failure region that the search 
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.special import gammainc, gammainccinv, gammaincinv, ndtr
@@ -65,6 +65,7 @@ def _finish(found: SafeSet, beyond: Estimate) -> Estimate:
 
 
 def _counted(found: SafeSet, count_failures: Callable[[Problem, int, Stream], int]) -> Run:
+    @lru_cache(maxsize=1 << 12)
     def conclude(failures: int, n: int) -> Estimate:
         beyond = n - failures if found.origin_fails else failures
         return _finish(found, binomial_estimate(beyond, n, found.psi))

@@ -91,10 +91,10 @@ def _sum_weights(
             first[i] += weight
             second[i] += square
             fourth[i] += square * square
+    total = squares = fourths = 0.0
     for i in range(block):
-        sums[0] += first[i]
-        sums[1] += second[i]
-        sums[2] += fourth[i]
+        total, squares, fourths = total + first[i], squares + second[i], fourths + fourth[i]
+    sums[0], sums[1], sums[2] = total, squares, fourths
     return sums
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import betainccinv, betaincinv, stdtrit
+from scipy.special import betainccinv, betaincinv
+from scipy.special.cython_special import stdtrit  # for one number, twice as fast as the ufunc
 
 from relbench.estimators.result import CONFIDENCE, Estimate
 
 _TAIL = (1 - CONFIDENCE) / 2
 _FEWEST_EFFECTIVE = 10
+_BLANK = Estimate(math.nan)  # updating it costs less than a frozen dataclass's __init__
 
 
 def clopper_pearson(failures: ArrayLike, n: ArrayLike) -> tuple[Any, Any]:
@@ -58,12 +60,10 @@ def weighted_estimate(
     freedom = min(effective, 2 * squares * squares / fourths) if fourths else effective
     factor = math.exp(min(stdtrit(freedom, 1 - _TAIL) * spread, 700))
     pf = scale * total / n
-    estimate = Estimate(
-        min(pf, 1.0),
-        min(pf / factor, 1.0),
-        min(pf * factor, 1.0),
-        details={"effective_failures": effective},
-    )
+    low, high = pf / factor, pf * factor
+    if high > 1:
+        pf, low, high = min(pf, 1.0), min(low, 1.0), 1.0
+    estimate = _BLANK.updated(pf=pf, low=low, high=high, details={"effective_failures": effective})
     if effective < _FEWEST_EFFECTIVE:
         return estimate.noting(
             f"the estimate rests on {effective:.1f} effective samples, too few for its interval "

@@ -42,7 +42,7 @@ class Estimate:
     def updated(self, **changes: Any) -> "Estimate":
         """`dataclasses.replace`, at a cost small enough to pay in every trial."""
         copy = object.__new__(Estimate)
-        vars(copy).update(vars(self), **changes)
+        object.__setattr__(copy, "__dict__", self.__dict__ | changes)
         return copy
 
     def noting(self, message: str, status: str = "ok") -> "Estimate":

@@ -33,7 +33,11 @@ class Tallied:
         return total
 
     def __call__(self, problem: Problem, n: int, stream: Stream) -> Estimate:
-        return self.conclude(self.sums(problem, n, stream), n)
+        if n > _CHUNK:
+            return self.conclude(self.sums(problem, n, stream), n)
+        sums = self.tally(problem, n, stream)  # the usual trial, where a microsecond counts
+        problem.check()
+        return self.conclude(sums, n)
 
 
 def _growth(estimate: Estimate, target: float) -> float:

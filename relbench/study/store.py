@@ -7,6 +7,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,7 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
+_ROW_SIZE = len(ROW_COLUMNS.split())
 _SEALED = [name for name in CELL_COLUMNS if name != "setup_seconds"]
 _MODULUS = 2**62
 _CHUNK = 20_000
@@ -67,7 +69,8 @@ _CHUNK = 20_000
 
 def columns(rows: Sequence[Row]) -> tuple[np.ndarray, tuple[str, ...], tuple[str, ...]]:
     """Rows as an array with a line for each numeric column, the statuses and the messages."""
-    *numbers, statuses, messages = zip(*rows, strict=True)
+    # zip(*rows) would make an iterator for each row, and keep the garbage collector busy.
+    *numbers, statuses, messages = (tuple(map(itemgetter(i), rows)) for i in range(_ROW_SIZE))
     return np.array(numbers, float), statuses, messages
 
 

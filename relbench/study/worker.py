@@ -1,6 +1,7 @@
 """The life of a worker process: take a task, answer it, and never outlive the parent."""
 
 import ctypes
+import gc
 import mmap
 import os
 import signal
@@ -49,6 +50,7 @@ def serve(connection: Connection, beacon: Any, parent: int, load: Callable[[], A
     status = 1
     try:
         _detach(parent)
+        gc.freeze()  # or each full collection would walk, and so copy, all of the parent's objects
         from relbench.errors import RelbenchError
         from relbench.study.trials import Bench
 

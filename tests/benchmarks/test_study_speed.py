@@ -37,22 +37,23 @@ def plain_python(problem, n, rng):
 
 
 def waiting_for_a_solver(problem, n, rng):
-    time.sleep(0.004)
+    time.sleep(0.002)
     return rng.random()
 
 
 @pytest.mark.parametrize(
-    ("method", "n"), [("monte-carlo", 10**6), (plain_python, 400), (waiting_for_a_solver, 1)]
+    ("method", "n"), [("monte-carlo", 10**6), (plain_python, 200), (waiting_for_a_solver, 1)]
 )
 def test_two_workers_over_one(method, n, record, tmp_path):
     def seconds(workers):
         options = {"workers": workers, "out": tmp_path, "overwrite": True}
-        return best(
-            lambda: run_study("affine-4d", method, n, 1000, **options), time.perf_counter, 2
-        )
+        start = time.perf_counter()
+        run_study("affine-4d", method, n, 2000, **options)
+        return time.perf_counter() - start
 
     run_study("affine-4d", method, n, 1, workers=1)
-    ratio = seconds(1) / seconds(2)
+    one, two = zip(*((seconds(1), seconds(2)) for _ in range(3)), strict=True)  # taking turns
+    ratio = min(one) / min(two)
     record("wall time", f"{ratio:.2f}x", outcome("1.8x", ratio >= 1.8))
 
 
@@ -69,7 +70,7 @@ def test_overhead_of_a_trial(method, record, tmp_path):
         run_study("affine-4d", method, n, trials, workers=2, out=tmp_path, overwrite=True)
 
     sampling = best(lambda: prepared.run(problem, n * trials, Stream(cell_key(1))), processor_time)
-    overhead = (best(study, processor_time, 2) - sampling) / trials * 1e6
+    overhead = (best(study, processor_time) - sampling) / trials * 1e6
     record("processor time", f"{overhead:.1f} us", outcome("20 us", overhead < 20))
 
 
