@@ -31,7 +31,7 @@ def side_by_side(benchmark, record):
     processor time is divided by the work that it does in a call.
     """
 
-    def compare(ours, work, rivals, rounds=7):
+    def compare(ours, work, rivals, rounds=20):
         contenders = {"relbench": (ours, work, None), **rivals}
         best = dict.fromkeys(contenders, float("inf"))
         for _ in range(rounds + 1):

@@ -31,4 +31,6 @@ def test_point_set(method, side_by_side):
     def scipy():
         return np.count_nonzero(ndtri(ENGINES[method]()) @ SLOPE >= 3 * np.linalg.norm(SLOPE))
 
-    side_by_side(ours, ours().evaluations, {"SciPy": (scipy, len(ENGINES[method]()), None)})
+    side_by_side(
+        ours, ours().evaluations, {"SciPy": (scipy, len(ENGINES[method]()), None)}, rounds=5
+    )
