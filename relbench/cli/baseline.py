@@ -9,7 +9,9 @@ import typer
 
 def command(
     results: Annotated[Path, typer.Argument(help="A results folder.")],
-    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("baseline.toml"),
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path(
+        "baseline.toml"
+    ),
     time: Annotated[
         bool, typer.Option("--time", help="Keep time too, for `compare --time`.")
     ] = False,

@@ -8,7 +8,7 @@ from relbench.cli.output import JsonFlag, print_json, print_table
 
 
 def command(
-    studies: Annotated[str, typer.Option(metavar="COUNT", help="Studies for each rate.")] = "200",
+    studies: Annotated[str, typer.Option(help="Studies for each rate.")] = "200",
     seed: Annotated[str, typer.Option(help="Another seed gives other studies.")] = "1",
     workers: Annotated[str | None, typer.Option(help="Processes; by default one a core.")] = None,
     json: JsonFlag = False,

@@ -8,12 +8,12 @@ import typer
 
 from relbench.cli.output import JsonFlag, print_json, print_table
 
-Points = Annotated[str, typer.Option("-n", metavar="N", help="Hammersley points in the body.")]
+Points = Annotated[str, typer.Option("-n", help="Hammersley points in the body.")]
 Tails = Annotated[
     str,
     typer.Option(metavar="sampling|form", help="Correct FORM's tails by sampling, or keep them."),
 ]
-Seed = Annotated[str, typer.Option(metavar="SEED", help="Seed of the samples.")]
+Seed = Annotated[str, typer.Option(help="Seed of the samples.")]
 Folder = Annotated[
     Path | None,
     typer.Option(

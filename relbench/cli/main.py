@@ -2,7 +2,7 @@
 
 import sys
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,6 +17,21 @@ COMMANDS = (
     *("verify", "compare", "baseline", "calibrate", "reproduce"),
     *("moments", "robustness", "risk", "buffered", "design", "cdf", "control"),
 )
+
+# What --help calls a flag's value, in every command that does not name it itself.
+_VALUES = {
+    "CASE": "--case",
+    "METHOD": "--method",
+    "N": "-n --trials --trial --workers --studies --starts --first --assessment",
+    "SEED": "--seed",
+    "DIR": "--out",
+    "FILE": "--figure --junit --markdown",
+    "NAME": "--tag --response --input --quantity --points",
+    "SECONDS": "--timeout",
+    "ADDRESS": "--scheduler",
+    "K/N": "--shard",
+}
+_METAVARS = {flag: name for name, flags in _VALUES.items() for flag in flags.split()}
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,7 +49,17 @@ def _root(
     """Can this failure-probability estimator be trusted, and what does it cost?"""
 
 
-def build_app() -> typer.Typer:
+def _unify_help(command: Any) -> None:
+    """Name values alike everywhere, and let a summary wrap where Typer would cut it off."""
+    command.short_help = (command.help or "").partition("\n\n")[0]
+    for parameter in command.params:
+        if parameter.metavar is None and parameter.opts[0].startswith("-"):
+            parameter.metavar = _METAVARS.get(parameter.opts[0], "VALUE")
+    for each in getattr(command, "commands", {}).values():
+        _unify_help(each)
+
+
+def build_command() -> Any:
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -49,13 +74,15 @@ def build_app() -> typer.Typer:
             app.add_typer(command, name=name)
         else:
             app.command(name)(command)
-    return app
+    root = typer.main.get_command(app)
+    _unify_help(root)
+    return root
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run one command, and leave through SystemExit."""
     try:
-        build_app()(arguments, prog_name="relbench")
+        build_command()(arguments, prog_name="relbench")
     except (RelbenchError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

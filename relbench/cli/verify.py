@@ -21,11 +21,9 @@ def command(
     ] = None,
     n: Annotated[
         list[str] | None,
-        typer.Option("-n", metavar="COUNT", help="Evaluations a trial.  [default: 10000]"),
+        typer.Option("-n", help="Evaluations a trial.  [default: 10000]"),
     ] = None,
-    trials: Annotated[
-        str | None, typer.Option(metavar="COUNT", help="Trials a cell.  [default: 2000]")
-    ] = None,
+    trials: Annotated[str | None, typer.Option(help="Trials a cell.  [default: 2000]")] = None,
     seed: Annotated[str | None, typer.Option(help="By default 1.")] = None,
     quantity: Annotated[
         str, typer.Option(help="pf, buffered, superquantile:LEVEL, mean or variance.")
