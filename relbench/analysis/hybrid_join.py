@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 
 from relbench.analysis.hybrid_curve import HybridCDF, Knots, Tail, TailPoint
-from relbench.analysis.hybrid_samples import Z95, PointSets, Response, TailSample
+from relbench.analysis.hybrid_samples import PointSets, Response, TailSample
 from relbench.analysis.hybrid_tails import FEW_VARIABLES, LowerTail, lower_tail, shortfall
 from relbench.errors import ModelError
+from relbench.estimators.result import Z
 
 #: The tail probability at which the body takes over, for each kind of tail.
 JOINS = {"sampling": 0.05, "form": 0.02}
@@ -95,7 +96,7 @@ def _body(ordered: np.ndarray, join: float) -> Knots:
     every = (np.arange(ordered.size) + 0.5) / ordered.size
     kept = np.flatnonzero((every >= join) & (every <= 1 - join))[:: 1 + ordered.size // 2**16]
     p = every[kept]
-    error = Z95 * np.sqrt(p * (1 - p) / ordered.size)
+    error = Z * np.sqrt(p * (1 - p) / ordered.size)
     low, high = np.interp(p - error, every, ordered), np.interp(p + error, every, ordered)
     return Knots(special.ndtri(p), ordered[kept], low, high)
 

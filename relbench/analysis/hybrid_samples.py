@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from relbench.estimators.point_sets import normal_blocks
+from relbench.estimators.result import Z
 from relbench.kernels.streams import Stream
 
 #: Values at points of standard normal space: (n, dim) -> (n,).
 Response = Callable[[np.ndarray], np.ndarray]
 
-Z95 = float(special.ndtri(0.975))
 _KEPT_NUMBERS = 2**23  # of point sets that wait to be used again
 _NEGLIGIBLE = 1e-4  # the share of the deepest level that may be left out
 
@@ -82,7 +82,7 @@ class TailSample:
 
     def interval(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A 95 % interval of the quantile."""
-        factor = np.exp(Z95 * self.relative_error(probability))
+        factor = np.exp(Z * self.relative_error(probability))
         return self.quantile(probability / factor), self.quantile(probability * factor)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-Z95 = float(special.ndtri(0.975))
+from relbench.estimators.result import Z
+
 # `looks_heavy` is worth asking only if the largest term has this share of the sum of squares.
 PROMINENT = 0.05
 
@@ -69,7 +70,7 @@ def skewed_interval(
     """
     error = math.sqrt(variance)
     if not error**3 > 0:
-        return value - Z95 * error, value + Z95 * error
+        return value - Z * error, value + Z * error
     acceleration = third / error**3 / 6
     reach = float(special.stdtrit(max(freedom, 2), 0.975))
     low, high = (

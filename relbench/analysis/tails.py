@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from relbench.analysis.measured import PROMINENT, Z95, Measured, gamma_interval, looks_heavy
+from relbench.analysis.measured import PROMINENT, Measured, gamma_interval, looks_heavy
 from relbench.analysis.mixture import DEFENSIVE, Mixture
 from relbench.analysis.superquantile import buffer_threshold, upper_quantile
 from relbench.estimators.intervals import binomial_estimate, weighted_estimate
+from relbench.estimators.result import Z
 from relbench.kernels.jit import kernel
 from relbench.kernels.streams import Stream
 from relbench.model.problem import Problem
@@ -151,11 +152,11 @@ def _solve(losses: np.ndarray, weights: np.ndarray, count: int, alpha: float | N
     if batch.value <= _NEARLY_CERTAIN or not np.isfinite(losses).all():
         return batch
     # How far it moves if all losses shift by the uncertainty of the tail's mean.
-    shift = Z95 * float(np.std(weights * losses * (losses >= batch.threshold))) / math.sqrt(count)
+    shift = Z * float(np.std(weights * losses * (losses >= batch.threshold))) / math.sqrt(count)
     reach = max(
         abs(_buffer(losses + s, weights, count).value - batch.value) for s in (-shift, shift)
     )
-    return replace(batch, variance=(reach / Z95) ** 2)
+    return replace(batch, variance=(reach / Z) ** 2)
 
 
 def _buffer(losses: np.ndarray, weights: np.ndarray, count: int) -> _Batch:
@@ -233,10 +234,10 @@ def _conclude(batches: list[_Batch], alpha: float | None, *, fixed: bool = False
         return Measured(math.nan, status="unsure", message="g is infinite or huge in the tail")
     if alpha is not None:
         offset = sum(batch.threshold * batch.count for batch in batches) / count
-        widening = (float(special.stdtrit(max(2 * effective, 1), 0.975)) / Z95) ** 2
+        widening = (float(special.stdtrit(max(2 * effective, 1), 0.975)) / Z) ** 2
         low, high = (offset + end for end in gamma_interval(value - offset, variance * widening))
     elif value > _NEARLY_CERTAIN:
-        low, high = value - Z95 * math.sqrt(variance), value + Z95 * math.sqrt(variance)
+        low, high = value - Z * math.sqrt(variance), value + Z * math.sqrt(variance)
     else:
         low, high = gamma_interval(value, variance)
     if alpha is None:

@@ -117,7 +117,7 @@ def margin(
         str | None, _grid_option("Sizes of the growing box (or none, for no probabilities)")
     ] = None,
     shape: Shape = "own",
-    method: Annotated[str, typer.Option(metavar="NAME", help="Estimator of P[unstable].")] = "auto",
+    method: Annotated[str, typer.Option(help="Estimator of P[unstable].")] = "auto",
     n: Annotated[str, typer.Option("-n", help="Evaluations at each scale.")] = "50000",
     seed: Seed = "1",
     out: Folder = None,

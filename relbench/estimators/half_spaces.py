@@ -34,7 +34,7 @@ def intersection_probability(normals: np.ndarray, offsets: np.ndarray, axis: np.
     """P[normals @ u >= offsets], for unit normals and a unit `axis` that points into the region."""
     if _FEW < len(normals) <= normals.shape[1]:
         order = np.argsort(-offsets)
-        triangle = np.linalg.qr(normals[order].T).R
+        triangle = np.asarray(np.linalg.qr(normals[order].T, mode="r"))
         pivots = np.diag(triangle)
         if np.abs(pivots).min() > 0.02:
             factor = triangle.T * np.sign(pivots) / np.abs(pivots)[:, None]

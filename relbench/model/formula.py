@@ -204,10 +204,6 @@ class Formula:
         return f"Formula({self.text!r})"
 
     @property
-    def used_names(self) -> tuple[str, ...]:
-        return tuple(self.names[int(s.value)] for s in self.steps if s.operation == "name")
-
-    @property
     def is_condition(self) -> bool:
         """Whether its value is just true or false."""
         return self.steps[-1].operation in LOGICAL

@@ -8,13 +8,14 @@ from scipy import special
 
 from relbench.analysis.assessment import buffered
 from relbench.analysis.design_space import choose_method, read_design_space
-from relbench.analysis.measured import Z95, Measured
+from relbench.analysis.measured import Measured
 from relbench.analysis.mixture import Mixture
 from relbench.analysis.optimisation import design
 from relbench.analysis.pounding import GRAVITY, STEPS, TIME_STEP, peak_closing
 from relbench.analysis.sampled_design import SampledDesign
 from relbench.analysis.superquantile import buffered_probability, superquantile
 from relbench.analysis.tails import two_stage_bound
+from relbench.estimators.result import Z
 from relbench.kernels.streams import Stream, cell_key
 from relbench.model.affine import affine_case
 from relbench.model.catalogue import load_case
@@ -114,7 +115,7 @@ def _share(item: str, events: np.ndarray, note: str = "") -> Finding:
 
 def _interval(bounds: list[Measured]) -> Part:
     values, errors = np.array([(each.value, each.standard_error) for each in bounds]).T
-    half = Z95 * float(np.median(errors))
+    half = Z * float(np.median(errors))
     printed = half * math.sqrt(500)
     excess, error = float(values.mean()) - SUPERQUANTILE, float(values.std()) / math.sqrt(REPLAYS)
     return Part(
@@ -135,7 +136,7 @@ def _interval(bounds: list[Measured]) -> Part:
                 standard_error=error,
                 note="The last step of section 3 calls the bound U^(n'); it is U^(n'').",
             ),
-            _share("intervals whose upper end is safe", values + Z95 * errors >= SUPERQUANTILE),
+            _share("intervals whose upper end is safe", values + Z * errors >= SUPERQUANTILE),
         ],
         f"{REPLAYS:,} replays at the published design, with n' = 40 and n'' = 500.",
     )
@@ -274,7 +275,7 @@ def _assessment(seed: int, bounds: list[Measured]) -> Part:
     found = buffered("pounding", n=1_500_000, seed=seed)
     crude = buffered("pounding", "monte-carlo", n=1_500_000, seed=seed).superquantile
     values, errors = np.array([(each.value, each.standard_error) for each in bounds]).T
-    halves, tail = Z95 * errors, found.superquantile
+    halves, tail = Z * errors, found.superquantile
     low, high = np.quantile(halves, [0.001, 0.999])
     return Part(
         "Section 4.3: the assessment",

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from scipy import optimize, special
 
-from relbench.study.inference import Z_95
+from relbench.estimators.result import Z
 
 MSE_RATIOS = ("eta_n_mse", "eta_a_mse", "eta_n_mse_setup", "eta_a_mse_setup")
 TARGET_ERROR = 0.1
@@ -22,7 +22,7 @@ def monte_carlo_width(pf: float, evaluations: float) -> float:
     pf = min(pf, 1 - pf)
     count = pf * evaluations
     if count > 1e7:
-        return 2 * Z_95 * math.sqrt(pf * (1 - pf) / evaluations) + 1 / evaluations
+        return 2 * Z * math.sqrt(pf * (1 - pf) / evaluations) + 1 / evaluations
     if evaluations > 1e10:  # the beta quantiles lose digits here; their gamma limit is as good
         low = special.gammaincinv(count, 0.025) if count > 1e-3 else 0.0
         return float(special.gammaincinv(count + 1, 0.975) - low) * math.sqrt(1 - pf) / evaluations
@@ -35,7 +35,7 @@ def monte_carlo_evaluations(pf: float, width: float) -> float:
     if not 0 < width < 0.97:
         return math.nan
     # The normal and the zero-count limits together are within a small factor of the root.
-    guess = (2 * Z_95) ** 2 * (pf / width) * ((1 - pf) / width) + 3.7 / width
+    guess = (2 * Z) ** 2 * (pf / width) * ((1 - pf) / width) + 3.7 / width
     if guess > 1e290:
         return math.nan
     factor = optimize.brentq(

@@ -12,7 +12,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize, special
 
-Z_95 = float(special.ndtri(0.975))
+from relbench.estimators.result import Z
+
 FALSE_ALARMS = 0.01
 RESAMPLES = 2000
 # Up to this skewness Student's interval is as good as the bootstrap's.
@@ -33,7 +34,7 @@ def mean_interval(values: np.ndarray) -> tuple[float, float]:
         half = student * std / math.sqrt(count)
         return mean - half, mean + half
     low, high = _bootstrap_bounds(np.sort(scores))
-    stretch = std * student / Z_95
+    stretch = std * student / Z
     return mean + low * stretch, mean + high * stretch
 
 

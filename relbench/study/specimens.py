@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from relbench.estimators.result import Z
 from relbench.model.problem import Problem
-from relbench.study.inference import Z_95
 
 Answer = tuple[float, float, float]
 
@@ -28,7 +28,7 @@ def mixture(
     density = np.exp(near * (u[:, 0] - near / 2)) + np.exp(far * (u[:, 0] - far / 2))
     terms = 2 * (problem.g(u) <= 0) / density
     pf = float(terms.sum()) / n
-    half = Z_95 * math.sqrt((terms @ terms / n - pf * pf) / (n - 1))
+    half = Z * math.sqrt((terms @ terms / n - pf * pf) / (n - 1))
     return pf, pf - half, pf + half
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from relbench.estimators.intervals import clopper_pearson
+from relbench.estimators.result import Z
 from relbench.study import efficiency
 from relbench.study.cell_sample import CELL_KEY, CellSample, mean_and_error, split_cells
 from relbench.study.defects import FAILING_COVERAGE, rounding_slack
-from relbench.study.inference import Z_95, mean_interval
+from relbench.study.inference import mean_interval
 from relbench.study.repeats import saturation_step
 from relbench.study.verdicts import is_deterministic, judge_study
 
@@ -133,14 +134,14 @@ def _errors(sample: CellSample) -> dict[str, float]:
         mse_se, mse_ends = mean_and_error(squares)[1], mean_interval(squares)
     rmse = math.sqrt(mse)
     rmse_se = math.hypot(mse_se / 2, bias * reference_se) / rmse if rmse else mse_se
-    low = bias - math.hypot(below, Z_95 * reference_se)
+    low = bias - math.hypot(below, Z * reference_se)
     if sample.is_probability and sample.values.min() >= 0:
         low = max(low, -sample.reference / unit)
     absolute = {
         "bias": bias,
         "bias_se": math.hypot(own_se, reference_se),
         "bias_low": low,
-        "bias_high": bias + math.hypot(above, Z_95 * reference_se),
+        "bias_high": bias + math.hypot(above, Z * reference_se),
         "rmse": rmse,
         "rmse_se": rmse_se,
         "rmse_low": math.sqrt(max(mse_ends[0], 0.0)),
@@ -155,10 +156,10 @@ def _errors(sample: CellSample) -> dict[str, float]:
 def _quantiles(ordered: np.ndarray) -> dict[str, float]:
     """Each with a standard error from the order statistics that bound it at 95 %."""
     count, levels = ordered.size, np.array(list(QUANTILES.values()))
-    reach = Z_95 * np.sqrt(levels * (1 - levels) / count)
+    reach = Z * np.sqrt(levels * (1 - levels) / count)
     ranks = np.array([levels - reach, levels, levels + reach]) * (count - 1)
     low, middle, high = np.interp(ranks, np.arange(count), ordered)
-    errors = (high - low) / (2 * Z_95) if count > 1 else np.full(levels.size, math.nan)
+    errors = (high - low) / (2 * Z) if count > 1 else np.full(levels.size, math.nan)
     figures = dict(zip(QUANTILES, middle.tolist(), strict=True))
     return figures | dict(zip([f"{name}_se" for name in QUANTILES], errors.tolist(), strict=True))
 

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from relbench.estimators.intervals import clopper_pearson
+from relbench.estimators.result import Z
 from relbench.study import defects
 from relbench.study.cell_sample import CellSample
-from relbench.study.inference import Z_95, holm
+from relbench.study.inference import holm
 from relbench.study.phrases import percent, round_up
 from relbench.study.repeats import is_noiseless, looks_deterministic, saturation_step
 
@@ -155,7 +156,7 @@ def _coverage(sample: CellSample, figures: Figures) -> str:
         most = percent(defects.most_covered(sample) / low.size)
         return f"No number lies in more than {most} of its 95 % intervals: they are too narrow."
     above, below = figures["missed_above"], figures["missed_below"]
-    needed = 2 * Z_95 * sample.std / float(np.mean(high - low)) if (high > low).any() else math.inf
+    needed = 2 * Z * sample.std / float(np.mean(high - low)) if (high > low).any() else math.inf
     bias = abs(figures["bias"])
     if np.mean((high == low) & (low == 0)) > 0.02:
         advice = "some have no width; give an upper bound even when no failure is seen"
@@ -236,7 +237,7 @@ def _bias_doubt(sample: CellSample, figures: Figures) -> str:
         margin, sigmas = bias - failing, Z_FAIL + Z_POWER
     else:
         margin = max(tolerance - bias, 0.8 * tolerance if low <= 0 <= high else 0.0)
-        sigmas = Z_95 + Z_POWER
+        sigmas = Z + Z_POWER
     if margin <= 0:
         return f"{text}: the estimates scatter too widely to tell, so raise n."
     if sigmas * sample.reference_se >= margin:
@@ -268,7 +269,7 @@ def _coverage_doubt(sample: CellSample, figures: Figures) -> str:
     likely = max(coverage, 0.945) if figures["coverage_high"] >= 0.95 else coverage
     likely = min(max(likely, 0.5), defects.NOMINAL_COVERAGE)
     margin = max(
-        (likely - PASSING_COVERAGE) / (Z_95 + Z_POWER),
+        (likely - PASSING_COVERAGE) / (Z + Z_POWER),
         (defects.FAILING_COVERAGE - likely) / (Z_FAIL + Z_POWER),
     )
     needed = likely * (1 - likely) / margin**2
